@@ -1,0 +1,71 @@
+"""Which coordinates of the flat unconstrained vector belong to which variable."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+Point = Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Block:
+    name: str  # As the user knows it: "sigma".
+    value_name: str  # As PyMC samples it: "sigma_log__".
+    shape: tuple[int, ...]
+    dtype: str
+    transform: str  # The name of the transform's class, or "".
+
+
+@dataclass(frozen=True)
+class Layout:
+    blocks: tuple[Block, ...]
+
+    @classmethod
+    def of(cls, model: Any, value_vars: Sequence[Any], point: Point) -> "Layout":
+        blocks = []
+        for value in value_vars:
+            rv = model.values_to_rvs[value]
+            transform = model.rvs_to_transforms.get(rv)
+            kind = "" if transform is None else type(transform).__name__
+            blocks.append(
+                Block(rv.name, value.name, np.shape(point[value.name]), value.dtype, kind)
+            )
+        return cls(tuple(blocks))
+
+    @cached_property
+    def spans(self) -> list[tuple[Block, slice]]:
+        ends = np.cumsum([0] + [math.prod(block.shape) for block in self.blocks]).tolist()
+        return [(block, slice(ends[k], ends[k + 1])) for k, block in enumerate(self.blocks)]
+
+    @property
+    def size(self) -> int:
+        return self.spans[-1][1].stop
+
+    def flatten(self, point: Point) -> np.ndarray:
+        parts = [np.ravel(point[block.value_name]) for block in self.blocks]
+        return np.concatenate(parts, dtype=np.float64)
+
+    def split(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """Copies of the value variables, from flat vectors along the last axis of `x`."""
+        return {
+            block.value_name: x[..., span].astype(block.dtype).reshape(x.shape[:-1] + block.shape)
+            for block, span in self.spans
+        }
+
+    def label(self, coordinate: int) -> str:
+        """One coordinate's name, such as `sigma_log__[2]`."""
+        block, span = next(pair for pair in self.spans if coordinate < pair[1].stop)
+        index = ", ".join(map(str, np.unravel_index(coordinate - span.start, block.shape)))
+        return f"{block.value_name}[{index}]" if index else block.value_name
+
+    def owners(self, mask: np.ndarray) -> list[str]:
+        """The variables with a coordinate in `mask`."""
+        return [block.name for block, span in self.spans if mask[span].any()]
+
+
+def quoted(names: Iterable[Any]) -> str:
+    return ", ".join(f"'{name}'" for name in names)

@@ -1,0 +1,1 @@
+"""The Zig-Zag process on plain arrays, compiled by Numba. Nothing here knows about PyMC."""

@@ -1,0 +1,85 @@
+"""Telling a wall, a jump or a kink from a stretch that is merely steep.
+
+Gradients cannot see a jump in `U`, but `U` comes free with each gradient. On a smooth stretch the
+change in `U` differs from the trapezoid rule by the cube of its length. A difference that survives
+bisection is a jump; likewise, a change in the gradient that survives is a kink.
+"""
+
+import math
+
+from pymc_zigzag.process.evaluation import copy_point, evaluate, is_finite, potential
+from pymc_zigzag.process.jit import inline, inner
+from pymc_zigzag.process.motion import position_at
+from pymc_zigzag.process.state import ANCHOR, LEFT, MIDDLE, RIGHT, TRIAL, Links, Point, State, point
+
+SMOOTH, BREAK, FAILED = range(3)
+
+_HALVINGS = 24
+_LEAST_JUMP = 2e-3
+_LEAST_KINK = 0.05
+
+
+@inline
+def is_beyond_reach(state: State, end: Point) -> bool:
+    """Whether the density at `end` is nil, or so far below the anchor's as to be as good."""
+    rise = potential(end) - potential(point(state, ANCHOR))
+    return not (is_finite(end) and rise < 100.0 + len(end.z))
+
+
+@inline
+def jump_between(state: State, a: Point, b: Point) -> float:
+    """The change in `U` that the gradients do not explain; 0 if it is tiny or could be rounding."""
+    gap, size = potential(b) - potential(a), abs(potential(a))
+    for i in range(len(a.z)):
+        gap -= 0.5 * (a.gradient[i] + b.gradient[i]) * (b.z[i] - a.z[i])
+        size += abs(a.x[i] * a.output[i + 1])
+    if math.isnan(gap):
+        return math.inf
+    return abs(gap) if abs(gap) > _LEAST_JUMP + 8 * state.settings[0]["precision"] * size else 0.0
+
+
+@inner
+def _kink_between(state: State, a: Point, b: Point) -> float:
+    """The largest change in a coordinate of the gradient that its curvature does not explain."""
+    worst = 0.0
+    for i in range(len(a.z)):
+        expected = state.envelope[i]["curvature"] * (b.z[i] - a.z[i])
+        worst = max(worst, abs(b.gradient[i] - a.gradient[i] - expected))
+    return worst if worst > _LEAST_KINK else 0.0
+
+
+@inline
+def _surprise(state: State, a: Point, b: Point, kink: bool) -> float:
+    return _kink_between(state, a, b) if kink else jump_between(state, a, b)
+
+
+@inner
+def locate(state: State, links: Links, time: float, kink: bool) -> tuple[int, float]:
+    """Bisect the path from the anchor to the trial point, for a kink or else for a jump or wall.
+
+    Returns the verdict and the time of the LEFT point. After BREAK, the break lies between
+    the LEFT and RIGHT points.
+    """
+    left, middle, right = point(state, LEFT), point(state, MIDDLE), point(state, RIGHT)
+    copy_point(point(state, ANCHOR), left)
+    copy_point(point(state, TRIAL), right)
+    start, end = 0.0, time
+    fades_at = 0.0 if is_beyond_reach(state, right) else _surprise(state, left, right, kink) / 6
+    for halving in range(_HALVINGS):
+        half = 0.5 * (start + end)
+        position_at(state, half, middle.z)
+        if not evaluate(state, links, middle):
+            return FAILED, start
+        before, after = _surprise(state, left, middle, kink), _surprise(state, middle, right, kink)
+        if is_beyond_reach(state, middle) or (before > after and not is_beyond_reach(state, right)):
+            end, kept, dropped = half, before, after
+            copy_point(middle, right)
+        else:
+            start, kept, dropped = half, after, before
+            copy_point(middle, left)
+        if not is_finite(right):
+            continue
+        # Numerical noise also survives bisection, but it shows in both halves.
+        if kept <= fades_at or (halving >= _HALVINGS // 2 and dropped > 0.2 * kept):
+            return SMOOTH, start
+    return BREAK, start

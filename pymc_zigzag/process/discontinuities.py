@@ -1,0 +1,100 @@
+"""What thinning does about walls, jumps and kinks."""
+
+import math
+
+import numpy as np
+
+from pymc_zigzag.process.bisection import BREAK, FAILED, is_beyond_reach, jump_between, locate
+from pymc_zigzag.process.envelope import widen
+from pymc_zigzag.process.evaluation import is_finite, potential
+from pymc_zigzag.process.foreign import copy_vector, exponential
+from pymc_zigzag.process.jit import inline, inner
+from pymc_zigzag.process.motion import flip, rewind, settle
+from pymc_zigzag.process.state import ANCHOR, LEFT, RIGHT, TRIAL, Links, State, point
+
+PASSED, TURNED_BACK, BROKEN = range(3)
+
+# The alarm level rises with each false alarm and sinks with each gradient, which holds false alarms
+# to one in this many gradients, whatever the model.
+_ALARM_SPACING_TUNING = 60
+_ALARM_SPACING = 400
+_ALARM_RISE = 0.5
+_LEAST_ALARM = 1e-4
+
+
+@inline
+def check_stride(state: State, links: Links, time: float) -> int:
+    """Look for a wall or jump between the anchor and the trial point, and act on one.
+
+    The particle crosses a rise `ΔU` with probability `exp(-ΔU)` and otherwise reverses, which
+    keeps the target invariant as long as no crossing goes unnoticed. After TURNED_BACK the anchor
+    has moved, and the trial point is void.
+    """
+    progress = state.progress[0]
+    lost = is_beyond_reach(state, point(state, TRIAL))
+    total = state.envelope[-1]
+    expected = (2 * total["offset_sum"] + total["slope_sum"] * time) * time + 1e-3
+    score = jump_between(state, point(state, ANCHOR), point(state, TRIAL)) / expected
+    spacing = _ALARM_SPACING_TUNING if state.settings[0]["tuning"] else _ALARM_SPACING
+    progress["alarm"] = max(progress["alarm"] * (1 - _ALARM_RISE / spacing), _LEAST_ALARM)
+    if not lost and score <= progress["alarm"]:
+        return PASSED
+    return _investigate(state, links, time, score, lost)
+
+
+@inner
+def _investigate(state: State, links: Links, time: float, score: float, lost: bool) -> int:
+    progress, tally = state.progress[0], state.tally[0]
+    verdict, when = locate(state, links, time, np.False_)
+    if verdict == FAILED:
+        return BROKEN
+    if verdict != BREAK and not lost:
+        progress["alarm"] *= math.exp(_ALARM_RISE)
+        return PASSED
+    if verdict == BREAK:
+        _note_finding(state)
+        progress["alarm"] = min(progress["alarm"], 0.1 * score)
+        rise = potential(point(state, RIGHT)) - potential(point(state, LEFT))
+        if not is_finite(point(state, RIGHT)) or rise > exponential(links.random):
+            rewind(state, links.random, when)
+            for i in range(len(state.particle)):
+                flip(state, i)
+            settle(state, point(state, LEFT), when)
+            return TURNED_BACK
+        if not lost:
+            return PASSED
+    # A smooth cliff, which the true process would never have climbed: try a shorter stride.
+    tally["n_violations"] += 1
+    tally["missed_switches"] += 1.0
+    rewind(state, links.random, 0.0)
+    widen(state)
+    settle(state, point(state, ANCHOR), 0.0)
+    return TURNED_BACK
+
+
+@inner
+def _note_finding(state: State) -> None:
+    state.tally[0]["n_discontinuities"] += 1
+    state.progress[0]["met_discontinuity"] = True
+    finding = state.finding
+    if point(state, ANCHOR).output[0] > finding.logp[0]:
+        copy_vector(point(state, LEFT).x, finding.x[0])
+        copy_vector(point(state, RIGHT).x, finding.x[1])
+        finding.logp[0] = point(state, ANCHOR).output[0]
+        finding.logp[1] = (
+            point(state, RIGHT).output[0] if is_finite(point(state, RIGHT)) else -math.inf
+        )
+
+
+@inner
+def cover_kink(state: State, links: Links, time: float) -> bool:
+    """If a kink broke the envelope, give it a constant width that covers the kink from now on.
+
+    No slope could: the gradient jumps however short the stride. False if the model is broken.
+    """
+    verdict, _ = locate(state, links, time, np.True_)
+    if verdict == BREAK:
+        for i in range(len(state.envelope)):
+            jump = abs(point(state, RIGHT).gradient[i] - point(state, LEFT).gradient[i])
+            state.envelope[i]["offset"] = max(state.envelope[i]["offset"], 1.1 * jump)
+    return verdict != FAILED

@@ -1,0 +1,109 @@
+"""Python's handle on the kernel: a state, and the links that let it run in this process."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_zigzag.process import kernel
+from pymc_zigzag.process.bend import straighten
+from pymc_zigzag.process.evaluation import evaluate_rows
+from pymc_zigzag.process.foreign import Callback
+from pymc_zigzag.process.state import (
+    ANCHOR,
+    BOUND_VIOLATED,
+    EXCESS_FAILED,
+    MODEL_FAILED,
+    OK,
+    Draws,
+    Links,
+    Point,
+    State,
+    point,
+)
+from pymc_zigzag.process.whitening import Whitening
+
+
+class BoundViolated(Exception):
+    """A stated bound failed between the anchor and the trial point."""
+
+
+class Engine:
+    def __init__(self, size: int) -> None:
+        self.state = State.empty(size)
+        self.switches: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def link(self, links: Links, model: Callback, excess_rate: Callback | None) -> None:
+        self._links, self._callbacks = links, {MODEL_FAILED: model, EXCESS_FAILED: excess_rate}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"state": self.state, "switches": self.switches}
+
+    @property
+    def settings(self) -> Any:
+        return self.state.settings[0]
+
+    @property
+    def progress(self) -> Any:
+        return self.state.progress[0]
+
+    @property
+    def anchor(self) -> Point:
+        return point(self.state, ANCHOR)
+
+    def evaluate(self, x: np.ndarray) -> np.ndarray:
+        """logp and then its gradient, for each row of `x`."""
+        outputs = np.empty((len(x), x.shape[1] + 1))
+        if not evaluate_rows(self.state.tally, self._links, np.array(x, order="C"), outputs):
+            self._fail(MODEL_FAILED)
+        return outputs
+
+    def place(self, x: np.ndarray) -> np.ndarray:
+        """Put the particle at `x` and return what the model says there."""
+        anchor = self.anchor
+        anchor.x[:], anchor.output[:] = x, self.evaluate(x[None])[0]
+        self.whiten(self.state.whitening)
+        return anchor.output
+
+    def reevaluate(self) -> np.ndarray:
+        """Ask the model again at the anchor, because the model has changed."""
+        if not kernel.reevaluate(self.state, self._links):
+            self._fail(MODEL_FAILED)
+        return self.anchor.output
+
+    def whiten(self, whitening: Whitening) -> None:
+        """Go on from the same place in new coordinates, whose origin it is."""
+        anchor = self.anchor
+        with np.errstate(all="ignore"):
+            y, gradient, log_jacobian = straighten(whitening.bends, anchor.x, -anchor.output[1:])
+            anchor.z[:], anchor.gradient[:] = 0.0, whitening.transpose(gradient)
+        anchor.potential[0] = -anchor.output[0] - log_jacobian
+        self.state = self.state._replace(whitening=whitening._replace(centre=y.copy()))
+
+    def run(self, draws: Draws, row: int, budget: int) -> int:
+        """Fill `draws` from `row` on, for at most `budget` moves. Returns the next row."""
+        row, status = kernel.run(self.state, self._links, draws, row, len(draws.x), budget)
+        if status != OK:
+            self._fail(status)
+        if count := self.progress["n_settled"]:
+            log = self.state.log
+            self.switches.append((log.time[:count].copy(), log.coordinate[:count].copy()))
+            self.progress["n_settled"] = self.progress["n_logged"] = 0
+        return row
+
+    def take_switches(self) -> tuple[np.ndarray, np.ndarray]:
+        """The times and coordinates of the switches recorded since the last call, in order."""
+        times = np.concatenate([np.zeros(0), *(part[0] for part in self.switches)])
+        which = np.concatenate([np.zeros(0, np.int32), *(part[1] for part in self.switches)])
+        self.switches = []
+        order = np.argsort(times, kind="stable")
+        return times[order], which[order]
+
+    def _fail(self, status: int) -> None:
+        if status == BOUND_VIOLATED:
+            raise BoundViolated
+        if callback := self._callbacks.get(status):
+            raise callback.failure()
+        raise RuntimeError(
+            "ZigZag made more switches between two gradients than it has room for. The model is "
+            "very badly scaled: use the default `precondition` and a longer `tune`."
+        )

@@ -1,0 +1,144 @@
+"""A band around the gradient, and how its width is learnt.
+
+At time `t` after the anchor, each coordinate of the whitened gradient is taken to satisfy
+
+    |g - prediction| ≤ width,   prediction = base + curvature · (z - origin),
+                                width = offset + slope · t.
+
+`base` and `origin` are the gradient and position at the anchor. While the band holds, thinning
+simulates the Zig-Zag process exactly, however the band was chosen, so it may learn for ever.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pymc_zigzag.process.jit import inline, inner
+from pymc_zigzag.process.state import ANCHOR, TRIAL, State, point
+
+_LEAST_SLOPE = 1e-6
+_MOST_LOG_SAFETY = 10.0
+
+
+@inline
+def prediction(band: Any, position: float) -> float:
+    return band["base"] + band["curvature"] * (position - band["origin"])
+
+
+@inline
+def width(band: Any, time: float) -> float:
+    return band["offset"] + band["slope"] * time
+
+
+@inline
+def centre_on_anchor(state: State) -> None:
+    """Start the band, and the particle's time, from the anchor."""
+    predicts = state.settings[0]["predicts"]
+    offset_sum = slope_sum = stiffest = 0.0
+    for i in range(len(state.envelope)):
+        band, coordinate = state.envelope[i], state.particle[i]
+        band["base"] = point(state, ANCHOR).gradient[i] if predicts else 0.0
+        band["origin"] = coordinate["position"] = point(state, ANCHOR).z[i]
+        coordinate["time"] = 0.0
+        offset_sum += band["offset"]
+        slope_sum += band["slope"]
+        band["offset_sum"], band["slope_sum"] = offset_sum, slope_sum
+        stiffest = max(stiffest, band["curvature"])
+    # A few periods of the stiffest coordinate, so that the switches of one stride fit in the log.
+    state.progress[0]["horizon"] = 8 / math.sqrt(stiffest + 1e-100)
+
+
+@inline
+def pick_coordinate(envelope: np.ndarray, time: float, share: float) -> int:
+    """A coordinate in proportion to its width, from a uniform `share`."""
+    low, high = 0, len(envelope) - 1
+    goal = share * (envelope[high]["offset_sum"] + envelope[high]["slope_sum"] * time)
+    while low < high:
+        middle = (low + high) // 2
+        if envelope[middle]["offset_sum"] + envelope[middle]["slope_sum"] * time > goal:
+            high = middle
+        else:
+            low = middle + 1
+    return low
+
+
+@inline
+def audit(state: State, time: float) -> tuple[float, float]:
+    """Compare the band with the gradient at the trial point, `time` after the anchor.
+
+    Returns an estimate of the switches wrongly made or left out since the anchor, and the largest
+    ratio of an error to its width. The estimate takes the rate's distance from the band to have
+    grown linearly from zero.
+    """
+    rounding = math.sqrt(state.settings[0]["precision"])
+    outside, worst = 0.0, 0.0
+    for i in range(len(state.envelope)):
+        band, gradient = state.envelope[i], point(state, TRIAL).gradient[i]
+        centre, half = prediction(band, point(state, TRIAL).z[i]), width(band, time)
+        error = abs(gradient - centre)
+        allowed = half + rounding * (1.0 + abs(gradient))
+        if error > allowed:
+            velocity = state.particle[i]["velocity"]
+            rate = max(velocity * gradient, 0.0)
+            lower, upper = max(velocity * centre - half, 0.0), max(velocity * centre + half, 0.0)
+            outside += max(lower - rate, rate - upper, 0.0)
+            worst = max(worst, error / allowed)
+    return 0.5 * time * outside, worst
+
+
+@inline
+def learn(state: State, time: float, missed: float, switches: int) -> None:
+    """Set each slope from its recent and typical errors, times a common safety factor."""
+    progress = state.progress[0]
+    k = state.knobs
+    _control_safety(progress, missed / state.settings[0]["tolerance"], switches, k)
+    safety = math.exp(progress["log_safety"])
+    progress["n_learnt"] += 1
+    weight = 1.0 / min(progress["n_learnt"] + 1, k[6])
+    per_time = 1.0 / max(time, 1e-100)
+    errors = typicals = 0.0
+    for i in range(len(state.envelope)):
+        band, position = state.envelope[i], point(state, TRIAL).z[i]
+        surprise = point(state, TRIAL).gradient[i] - prediction(band, position)
+        error = min(max(abs(surprise) - band["offset"], 0.0) * per_time, 10 * band["slope"] + 1)
+        secant = math.copysign(error, surprise) * (position - band["origin"]) * per_time
+        band["curvature"] += k[4] * secant + k[8] * (band["usual"] - band["curvature"])
+        band["usual"] += weight * (band["curvature"] - band["usual"])
+        band["recent"] = max(band["recent"] * k[2], error)
+        band["typical"] += weight * (min(error, band["slope"]) - band["typical"])
+        errors += error
+        typicals += band["typical"]
+    progress["roughness"] = max(progress["roughness"] * k[9], errors / (typicals + _LEAST_SLOPE))
+    factor = k[1] + k[10] * progress["roughness"]
+    for i in range(len(state.envelope)):
+        band = state.envelope[i]
+        unusual = abs(band["curvature"] - band["usual"])
+        band["slope"] = safety * (
+            k[0] * band["recent"] + factor * band["typical"] + k[11] * unusual + _LEAST_SLOPE
+        )
+
+
+@inline
+def _control_safety(progress: Any, missed: float, switches: int, k: np.ndarray) -> None:
+    """Hold `missed`, in units of the tolerance, at one per switch in the long run.
+
+    One miss raises the safety factor by a bounded amount. The rest of a large miss becomes a debt,
+    which switches must pay off before the factor falls again.
+    """
+    rise = missed / k[5]
+    progress["debt"] = min(progress["debt"] + max(rise - k[7], 0.0), 10.0)
+    fall = switches / k[5]
+    repaid = min(fall, progress["debt"])
+    progress["debt"] -= repaid
+    level = progress["log_safety"] + min(rise, k[7]) - (fall - repaid)
+    progress["log_safety"] = min(max(level, k[3]), _MOST_LOG_SAFETY)
+
+
+@inner
+def widen(state: State) -> None:
+    """Shorten the next stride, after one that ended where the density is nil."""
+    for i in range(len(state.envelope)):
+        band = state.envelope[i]
+        band["slope"] = min(4 * band["slope"] + 1, 1e100)
+        band["recent"] = max(band["recent"], band["slope"] / 2)

@@ -1,0 +1,59 @@
+"""The one place where the model is evaluated, and so the one place where that is counted."""
+
+import math
+
+import numpy as np
+
+from pymc_zigzag.process.foreign import call, copy_floats
+from pymc_zigzag.process.jit import entry, inline, inner
+from pymc_zigzag.process.state import Links, Point, State
+from pymc_zigzag.process.whitening import pull_back, to_model
+
+
+@inline
+def _call_model(tally: np.ndarray, links: Links, x: np.ndarray, output: np.ndarray) -> bool:
+    if links.model:
+        tally[0]["n_grad"] += 1
+        if call(links.model, x, output, links.context):
+            return True
+    tally[0]["n_grad"] += 1
+    return call(links.model_callback, x, output, links.context)
+
+
+@entry
+def evaluate_rows(tally: np.ndarray, links: Links, x: np.ndarray, outputs: np.ndarray) -> bool:
+    """Put logp and its gradient at each row of `x` in `outputs`. False if the model is broken."""
+    for row in range(len(x)):  # noqa: SIM110 (Numba has no generator expressions)
+        if not _call_model(tally, links, x[row], outputs[row]):
+            return False
+    return True
+
+
+@inner
+def evaluate(state: State, links: Links, at: Point) -> bool:
+    """Fill in `at` from its `z`. False if the model is broken."""
+    log_jacobian = to_model(state.whitening, at.z, at.x, state.work)
+    state.progress[0]["draw_cost"] += 1
+    if not _call_model(state.tally, links, at.x, at.output):
+        return False
+    pull_back(state.whitening, at.output[1:], at.gradient, state.work)
+    at.potential[0] = -at.output[0] - log_jacobian
+    return True
+
+
+@inline
+def potential(at: Point) -> float:
+    return at.potential[0]
+
+
+@inline
+def is_finite(at: Point) -> bool:
+    total = at.output[0]
+    for value in at.gradient:
+        total += value
+    return math.isfinite(total)
+
+
+@inline
+def copy_point(source: Point, target: Point) -> None:
+    copy_floats(source.z.ctypes.data, target.z.ctypes.data, 4 * len(source.z) + 2)

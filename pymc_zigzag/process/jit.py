@@ -1,0 +1,51 @@
+"""How the package's loops are compiled."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import register_jitable
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Without Numba's runtime, compiled code can neither allocate nor count references.
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_DIGEST = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()[:8]
+
+
+def inner(function: F) -> F:
+    """Compile a part of a loop."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def inline(function: F) -> F:
+    """Like `inner`, for a function so hot that the cost of a call would show."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+
+
+def vectorised(function: F) -> F:
+    """Like `inner`, and sums may be reordered. NaN and infinity keep their meaning."""
+    fast = {"reassoc", "contract"}
+    return cast(F, numba.njit(no_cpython_wrapper=True, fastmath=fast, **_OPTIONS)(function))
+
+
+def shared(function: F) -> F:
+    """Leave a function to Python, and let compiled code inline it too."""
+    return cast(F, register_jitable(forceinline=True, error_model="numpy", _nrt=False)(function))
+
+
+def entry(function: F) -> F:
+    """Compile a loop that Python calls, and cache it on disk if some cache folder is writable.
+
+    Numba checks only the file that defines a cached function, not the files of the functions it
+    calls. Its cache is filed by name, so the name carries a digest of this whole folder.
+    """
+    function.__qualname__ += f"_{_DIGEST}"
+    try:
+        return cast(F, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+    except RuntimeError:
+        return cast(F, numba.njit(nogil=True, **_OPTIONS)(function))

@@ -1,0 +1,154 @@
+"""What the kernels read and write.
+
+All of it is arrays, changed in place, so a kernel can pause after any evaluation of the model and a
+chain can be copied or pickled. Scalars live in record arrays of length one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_zigzag.process.foreign import Random
+from pymc_zigzag.process.jit import shared
+from pymc_zigzag.process.whitening import Whitening
+
+# What a kernel returns.
+OK, MODEL_FAILED, EXCESS_FAILED, BOUND_VIOLATED, LOG_OVERFLOW = range(5)
+
+
+def _record(floats: str = "", integers: str = "", flags: str = "") -> np.dtype:
+    kinds = ((floats, np.float64), (integers, np.int64), (flags, np.bool_))
+    return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
+
+
+# One coordinate of the particle. Each has its own `time` since the anchor, and a `clock`: the
+# part of an Exp(1) variate that its sure rate has not yet used up.
+COORDINATE = _record("position velocity time clock")
+
+# One coordinate of the envelope; see `envelope.py`.
+BAND = _record("base origin curvature usual offset slope recent typical offset_sum slope_sum")
+
+# What happened during one draw. These are the sampler's stats.
+STATS = _record(
+    floats="lp missed_switches",
+    integers="n_grad n_switches n_violations n_discontinuities",
+    flags="adjusted reached_max_grad",
+)
+
+SETTINGS = _record(
+    floats="interval tolerance precision excess_rate excess_scale",
+    integers="max_grad",
+    flags="tuning adjusted recording stated_bound predicts",
+)
+
+PROGRESS = _record(
+    floats=(
+        "time into_draw "  # Process time at the anchor: in all, and since the last draw.
+        "horizon roughness log_safety debt alarm "  # Controllers of the envelope and of the search for jumps.
+        "step_length jittered_length acceptance"  # The adjusted method.
+    ),
+    integers="draw_cost n_learnt n_logged n_settled steps_done n_tuned",
+    flags="met_discontinuity",
+)
+
+
+class Point(NamedTuple):
+    """A position and what the model said there: views of one row of `State.points`."""
+
+    z: np.ndarray
+    potential: np.ndarray  # U, the negative log density of z, in an array of length one
+    gradient: np.ndarray  # ∇U
+    x: np.ndarray
+    output: np.ndarray  # logp, then its gradient in x
+
+
+# The rows of `State.points`. The anchor is the last point of the path at which the model was
+# evaluated, and the trial is to be the next. The other three are room for bisection.
+ANCHOR, TRIAL, LEFT, MIDDLE, RIGHT = range(5)
+
+
+class SwitchLog(NamedTuple):
+    """Switches in the order they were made, which between two anchors is not the order of time.
+
+    The first `n_settled` have their process time. Those up to `n_logged` came after the anchor,
+    have their time since the anchor, and may still be taken back.
+    """
+
+    time: np.ndarray
+    coordinate: np.ndarray
+
+
+class Finding(NamedTuple):
+    """The wall or jump met at the highest density: a point on each side, and logp there."""
+
+    x: np.ndarray
+    logp: np.ndarray
+
+
+class State(NamedTuple):
+    settings: np.ndarray
+    progress: np.ndarray
+    tally: np.ndarray
+    whitening: Whitening
+    particle: np.ndarray
+    envelope: np.ndarray
+    points: np.ndarray
+    work: np.ndarray  # Room for the whitening.
+    log: SwitchLog
+    finding: Finding
+    knobs: np.ndarray
+
+    @classmethod
+    def empty(cls, size: int) -> "State":
+        capacity = 4 * (32 * size + 2048)
+        return cls(
+            np.zeros(1, SETTINGS),
+            np.zeros(1, PROGRESS),
+            np.zeros(1, STATS),
+            Whitening.diagonal(np.zeros(size), np.ones(size)),
+            np.zeros(size, COORDINATE),
+            np.zeros(size, BAND),
+            np.zeros((5, 4 * size + 2)),
+            np.zeros((3, size)),
+            SwitchLog(np.zeros(capacity), np.zeros(capacity, np.int32)),
+            Finding(np.zeros((2, size)), np.full(2, -np.inf)),
+            KNOBS,
+        )
+
+
+KNOBS = np.zeros(16)
+KNOBS[:12] = [1, 0.6, 0.9, -0.1, 0.2, 10000, 1000, 0.3, 0.02, 0.7, 1.15, 0.27]
+
+
+@shared
+def point(state: State, which: int) -> Point:
+    """One of the state's points. They share an array because each array costs time at each call."""
+    row, d = state.points[which], len(state.particle)
+    return Point(row[:d], row[-1:], row[d : 2 * d], row[2 * d : 3 * d], row[3 * d : -1])
+
+
+class Links(NamedTuple):
+    """Addresses of what lies outside the kernel. They hold in one process only."""
+
+    model: int  # Compiled code, or 0.
+    model_callback: int  # Python, which also takes over at a point where compiled code raises.
+    context: np.ndarray
+    excess_rate: int  # A function of position, or 0.
+    random: Random
+
+
+class Draws(NamedTuple):
+    """Rows for a kernel to fill."""
+
+    x: np.ndarray
+    stats: np.ndarray
+    time: np.ndarray
+    gradient: np.ndarray  # ∇U, for warm-up. With no rows it is not kept.
+
+    @classmethod
+    def empty(cls, rows: int, size: int, gradients: bool = False) -> "Draws":
+        gradient = np.empty((rows if gradients else 0, size))
+        return cls(np.empty((rows, size)), np.zeros(rows, STATS), np.empty(rows), gradient)
+
+    def rows(self, start: int, stop: int) -> "Draws":
+        return Draws(*(array[start:stop] for array in self))

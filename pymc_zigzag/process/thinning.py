@@ -1,0 +1,120 @@
+"""Zig-Zag by thinning against a two-sided envelope.
+
+Below the band the rate is sure, and coordinates switch at no cost (`motion.move`). The band itself
+is thinned, as in Algorithm 2 of Bierkens and Duncan (2017): candidates arrive at twice the total
+width, each with a uniform level in its coordinate's band, and one whose level is positive is a
+switch if the true rate lies above that level. Only those candidates, and draws, cost a gradient.
+"""
+
+from pymc_zigzag.process.arrivals import arrival_time
+from pymc_zigzag.process.discontinuities import BROKEN, PASSED, check_stride, cover_kink
+from pymc_zigzag.process.envelope import audit, learn, pick_coordinate, prediction, width
+from pymc_zigzag.process.evaluation import evaluate
+from pymc_zigzag.process.excess import excess_rates
+from pymc_zigzag.process.foreign import exponential, uniform
+from pymc_zigzag.process.jit import inline, inner
+from pymc_zigzag.process.motion import flip, move, move_all, settle
+from pymc_zigzag.process.state import (
+    BOUND_VIOLATED,
+    EXCESS_FAILED,
+    LOG_OVERFLOW,
+    MIDDLE,
+    MODEL_FAILED,
+    OK,
+    TRIAL,
+    Links,
+    State,
+    point,
+)
+
+_NO_CANDIDATE, _FAILED = -1, -2
+_KINK_SUSPICION = 2.0  # An error of this many widths is searched for a kink.
+
+
+@inline
+def stride(state: State, links: Links) -> tuple[int, bool]:
+    """Go from one anchor to the next. Returns a status, and whether a draw is due."""
+    settings, progress, tally = state.settings[0], state.progress[0], state.tally[0]
+    until_draw = max(settings["interval"] - progress["into_draw"], 0.0)
+    time, j, level = _next_candidate(state, links, min(until_draw, progress["horizon"]))
+    if j == _FAILED:
+        return EXCESS_FAILED, False
+    move_all(state, links.random, time)
+    if progress["n_logged"] + 2 * len(state.particle) >= len(state.log.time):
+        return LOG_OVERFLOW, False
+    if not evaluate(state, links, point(state, TRIAL)):
+        return MODEL_FAILED, False
+    outcome = check_stride(state, links, time)
+    if outcome != PASSED:
+        return MODEL_FAILED if outcome == BROKEN else OK, False
+
+    missed, worst = audit(state, time)
+    if settings["stated_bound"] and worst > 1.0:
+        return BOUND_VIOLATED, False
+    if worst > _KINK_SUSPICION and not cover_kink(state, links, time):
+        return MODEL_FAILED, False
+    tally["n_violations"] += missed > 0.0
+    tally["missed_switches"] += missed
+    if j >= 0 and state.particle[j]["velocity"] * point(state, TRIAL).gradient[j] > level:
+        flip(state, j)
+    if not settings["stated_bound"]:
+        learn(state, time, missed, progress["n_logged"] - progress["n_settled"])
+
+    due = time >= until_draw
+    if due and progress["met_discontinuity"]:
+        _stir(state, links)
+    settle(state, point(state, TRIAL), time)
+    return OK, due
+
+
+@inline
+def _next_candidate(state: State, links: Links, horizon: float) -> tuple[float, int, float]:
+    """The time, coordinate and level of the next candidate that needs a gradient.
+
+    Stopping with no candidate, at the horizon or after many free events, is always valid.
+    """
+    random, size, total = links.random, len(state.particle), state.envelope[-1]
+    time = 0.0
+    for _ in range(256 + 4 * size):
+        excess = size * state.settings[0]["excess_rate"]
+        band_rate = 2 * (total["offset_sum"] + total["slope_sum"] * time)
+        time += arrival_time(band_rate + excess, 2 * total["slope_sum"], exponential(random))
+        if not time < horizon:
+            return horizon, _NO_CANDIDATE, 0.0
+        band_rate = 2 * (total["offset_sum"] + total["slope_sum"] * time)
+        if excess > 0.0 and uniform(random) * (band_rate + excess) < excess:
+            if not _excess_event(state, links, time):
+                return time, _FAILED, 0.0
+            continue
+        j = pick_coordinate(state.envelope, time, uniform(random))
+        move(state, random, j, time)
+        band, coordinate = state.envelope[j], state.particle[j]
+        level = coordinate["velocity"] * prediction(band, coordinate["position"])
+        level += width(band, time) * (2 * uniform(random) - 1)
+        if level > 0.0:
+            return time, j, level
+    return time, _NO_CANDIDATE, 0.0
+
+
+@inner
+def _excess_event(state: State, links: Links, time: float) -> bool:
+    """Flip a random coordinate; for a rate that varies, with probability rate / ceiling."""
+    j = int(uniform(links.random) * len(state.particle))
+    move(state, links.random, j, time)
+    if links.excess_rate:
+        ceiling = state.settings[0]["excess_rate"]
+        move_all(state, links.random, time)
+        if not excess_rates(state, links, point(state, TRIAL).z):
+            return False
+        if uniform(links.random) * ceiling >= point(state, MIDDLE).gradient[j]:
+            return True
+    flip(state, j)
+    return True
+
+
+@inner
+def _stir(state: State, links: Links) -> None:
+    """Flip a few coordinates. Reversals alone would keep a flat target's path on one line."""
+    for i in range(len(state.particle)):
+        if uniform(links.random) < 0.1:
+            flip(state, i)

@@ -1,0 +1,1 @@
+"""Warm-up: the start, the whitening, the pace and the choice of method. Arrays only."""

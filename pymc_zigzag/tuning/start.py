@@ -1,0 +1,117 @@
+"""Where a chain starts, and its first whitening.
+
+Zig-Zag travels at unit speed, so it would take very long to reach a posterior that is far away or
+badly scaled. An optimiser goes there first, and the curvature at the mode gives the whitening. That
+is kept only if a Gaussian describes the density around the mode; at the mode of a centred
+hierarchical model, for one, it does not.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from pymc_zigzag.process.whitening import Whitening
+from pymc_zigzag.tuning.estimate import estimate, from_covariance
+
+# Maps rows of positions to rows of (logp, its gradient).
+Evaluate = Callable[[np.ndarray], np.ndarray]
+
+_ROUNDS = 5
+_GRADIENTS_PER_ROUND = 100
+_PROBE = 1e-2  # The step of finite differences, in standard deviations.
+
+
+class Start(NamedTuple):
+    whitening: Whitening  # Its centre is the starting point.
+    gaussian: bool
+
+
+def jitter(evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
+    """A valid point within 1 of `x` in each coordinate, as PyMC gives NUTS; None if none is found."""
+    for attempt in range(12):
+        moved = x + rng.uniform(-1, 1, len(x)) * 0.3 ** max(attempt - 3, 0)
+        if np.isfinite(evaluate(moved[None])).all():
+            return moved
+    return None
+
+
+def find_start(evaluate: Evaluate, x: np.ndarray, kind: str, rng: np.random.Generator) -> Start:
+    with np.errstate(all="ignore"):
+        steepness = np.abs(evaluate(x[None])[0, 1:])
+        rough = Whitening.diagonal(x, 1 / np.sqrt(np.clip(steepness, 1.0, 1e24)))
+        laplace = _laplace(evaluate, rough, kind, rng)
+        if laplace is None:
+            return Start(rough, False)
+        z = rng.standard_normal((7, len(x)))
+        points = laplace.centre + laplace.forward(np.vstack([np.zeros(len(x)), z]))
+        outputs = evaluate(points)
+        misfit = np.abs(outputs[0, 0] - outputs[1:, 0] - 0.5 * np.sum(z**2, axis=1))
+        misfit[~np.isfinite(outputs[1:]).all(axis=1)] = np.inf
+    if not np.median(misfit) < len(x):
+        return Start(rough, False)
+    first_good = np.argmax(misfit < len(x))
+    close = np.median(misfit) < 1 + 0.3 * np.sqrt(len(x))
+    return Start(laplace._replace(centre=points[1 + first_good]), bool(close))
+
+
+def _laplace(
+    evaluate: Evaluate, whitening: Whitening, kind: str, rng: np.random.Generator
+) -> Whitening | None:
+    """The mode and the curvature there, or None if there is no sound one.
+
+    Each round optimises in the last round's coordinates. A result counts only if it confirms the
+    last round's: deep in a funnel, one measurement can look like a mode through rounding alone.
+    """
+    for _ in range(_ROUNDS):
+        mode = whitening._replace(centre=_descend(evaluate, whitening))
+        output = evaluate(mode.centre[None])[0]
+        whitening, confirmed = _curvature(evaluate, mode, output, kind, rng)
+        if confirmed and np.sum(whitening.transpose(output[1:]) ** 2) < 0.3:
+            return whitening
+    return None
+
+
+def _descend(evaluate: Evaluate, whitening: Whitening) -> np.ndarray:
+    best, best_x, first = np.inf, whitening.centre, None
+
+    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best, best_x, first
+        x = whitening.centre + whitening.forward(z)
+        output = evaluate(x[None])[0]
+        value, gradient = -output[0], -whitening.transpose(output[1:])
+        first = value if first is None else first
+        if not np.isfinite(value + gradient @ gradient):
+            # A finite value, higher than any so far, makes the line search back off.
+            return first + 10 * (1 + first - best), np.zeros(len(z))
+        if value < best:
+            best, best_x = value, x
+        return value, gradient
+
+    options = {"maxfun": _GRADIENTS_PER_ROUND, "ftol": 1e-13, "gtol": 1e-3}
+    minimize(objective, np.zeros(len(best_x)), jac=True, method="L-BFGS-B", options=options)
+    return best_x
+
+
+def _curvature(
+    evaluate: Evaluate, mode: Whitening, output: np.ndarray, kind: str, rng: np.random.Generator
+) -> tuple[Whitening, bool]:
+    """Whitening from finite differences, and whether it roughly agrees with that of `mode`.
+
+    The differences run along every axis for a dense whitening, and otherwise in random directions.
+    """
+    size = len(mode.centre)
+    directions = np.eye(size) if kind == "dense" else rng.choice([-1.0, 1.0], (32, size))
+    steps = mode.forward(directions)
+    changes = (output[1:] - evaluate(mode.centre + _PROBE * steps)[:, 1:]) / _PROBE
+    hessian = mode.transpose(changes)
+    if not np.isfinite(np.sum(hessian**2)):
+        return mode._replace(scale=mode.scale * _PROBE), False
+    if kind != "dense":
+        x, gradient = np.vstack([steps, -steps]), np.vstack([changes, -changes])
+        measured = estimate(kind, mode, x, gradient, False)._replace(centre=mode.centre)
+        return measured, bool(np.abs(np.log(measured.scale / mode.scale)).max() < np.log(3))
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    factor = mode.forward((vectors / np.sqrt(np.maximum(np.abs(values), 1e-8))).T)
+    return from_covariance(mode.centre, factor.T @ factor), 0.01 < values[0] <= values[-1] < 100
