@@ -1,1 +1,29 @@
+"""The Zig-Zag sampler for PyMC, with no bound to derive and nothing to tune."""
+
+from pymc_zigzag import direct, theory
+from pymc_zigzag.bounds import GradientBound, HessianBound
+from pymc_zigzag.comparison import compare
+from pymc_zigzag.diagnostics import add_efficiency, ess_per_gradient, summary
+from pymc_zigzag.plots import plot_comparison, plot_path, plot_plane
+from pymc_zigzag.sampling.driver import sample
+from pymc_zigzag.skeleton.skeleton import Skeleton
+from pymc_zigzag.step import ZigZag
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "GradientBound",
+    "HessianBound",
+    "Skeleton",
+    "ZigZag",
+    "add_efficiency",
+    "compare",
+    "direct",
+    "ess_per_gradient",
+    "plot_comparison",
+    "plot_path",
+    "plot_plane",
+    "sample",
+    "summary",
+    "theory",
+]

@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 from pymc.exceptions import SamplingError
 
-from pymc_zigzag.health import Health
+from pymc_zigzag.checks import checked_excess_rates
+from pymc_zigzag.health import Health, runaway
 from pymc_zigzag.model.layout import Layout, Point
 from pymc_zigzag.model.target import Binding
 from pymc_zigzag.notices import Notice
-from pymc_zigzag.options import Options, checked_excess_rates
+from pymc_zigzag.options import Options
 from pymc_zigzag.process.engine import BoundViolated, Engine
 from pymc_zigzag.process.foreign import Callback, Random
-from pymc_zigzag.process.state import Draws, Links
+from pymc_zigzag.process.state import TRIAL, Draws, Links, point
 from pymc_zigzag.process.whitening import Whitening
-from pymc_zigzag.tuning.pace import Q
-from pymc_zigzag.tuning.start import find_start, jitter
+from pymc_zigzag.tuning.pace import SHORTEST_INTERVAL
+from pymc_zigzag.tuning.start import jitter
 from pymc_zigzag.tuning.warmup import Warmup, install
 
 _PAUSE_EVERY = 0.05  # Seconds that a compiled call may last, deaf to Ctrl-C.
@@ -28,13 +29,14 @@ _FIRST_STEP_LENGTH = 0.3
 class Chain:
     """Call `attach`, then `start`, then `fill` as often as needed, with `end_warmup` in between.
 
-    A chain can be copied or pickled between calls; the copy must be attached again.
+    A chain can be copied or pickled between calls. The copy must be attached again.
     """
 
-    def __init__(self, options: Options, layout: Layout) -> None:
-        self.options, self.layout = options, layout
+    def __init__(self, options: Options, layout: Layout, record: bool) -> None:
+        self.options, self.layout, self.record = options, layout, record
         self.engine = Engine(layout.size)
         self.warmup: Warmup | None = None
+        self.count = 0  # Draws so far, those of warm-up included.
         self.notices: list[Notice] = []
 
     def __getstate__(self) -> dict[str, Any]:
@@ -44,97 +46,143 @@ class Chain:
         self, binding: Binding, rng: np.random.Generator, poll: Callable[[], None] = lambda: None
     ) -> None:
         """Connect to a model and a generator. `poll` runs at each pause, and may raise."""
-        self._binding, self._rng, self._poll, self._budget = binding, rng, poll, 8
+        self._binding, self._rng, self._poll, self._budget = binding, rng, poll, 4
         size, rate = self.layout.size, self.options.excess_rate
-        self._excess = None
+        excess = None
         if callable(rate):
-            self._excess = Callback(functools.partial(checked_excess_rates, rate), size, size)
-        self._link()
+            excess = Callback(functools.partial(checked_excess_rates, rate), size, size)
+        binding.connect(self.engine, Random.of(rng), excess)
 
-    def _link(self) -> None:
-        binding, excess = self._binding, self._excess
-        links = Links(
-            binding.address,
-            binding.callback.address,
-            binding.context,
-            excess.address if excess else 0,
-            Random.of(self._rng),
-        )
-        self.engine.link(links, binding.callback, excess)
+    def start(self, values: Point, tune: bool) -> None:
+        """Begin at `values`, or with `tune` wherever a jitter and the optimiser lead from there."""
+        self._configure(tune)
+        x = self.layout.flatten(values)
+        output = self.engine.place(x)
+        if tune and np.isfinite(output[0]):
+            x = jitter(self._evaluate, x, self._rng)
+            output = self.engine.place(x)
+        if not np.isfinite(output).all():
+            raise self._binding.bad_start(values, output)
+        if tune:
+            self.warmup = Warmup(self.options, self.layout)
+            self.warmup.begin(self.engine, self._evaluate, self._rng)
+        else:
+            install(self.engine, self.options, Whitening.diagonal(x, np.ones(len(x))), afresh=True)
+            self._begin_draws()
 
-    def start(self, point: Point, tune: bool) -> None:
-        """Begin at `point`, or with `tune` wherever a jitter and the optimiser lead from there."""
-        engine, options, size = self.engine, self.options, self.layout.size
-        settings = engine.settings
-        settings["interval"] = options.interval or Q["interval"]
+    def _configure(self, tune: bool) -> None:
+        options, settings, particle = self.options, self.engine.settings, self.engine.state.particle
+        settings["interval"] = options.interval or SHORTEST_INTERVAL
         settings["tolerance"] = options.tolerance
         settings["precision"] = self._binding.target.precision
         settings["adjusted"] = options.method == "adjusted"
         settings["stated_bound"] = options.bound is not None
         settings["predicts"] = options.bound is None or options.bound.predicts
         settings["tuning"] = tune
-        engine.progress["step_length"] = _FIRST_STEP_LENGTH
-        engine.state.particle["velocity"] = self._rng.choice([-1.0, 1.0], size)
-        engine.state.particle["clock"] = self._rng.standard_exponential(size)
+        self.engine.progress["step_length"] = _FIRST_STEP_LENGTH
+        particle["velocity"] = self._rng.choice([-1.0, 1.0], len(particle))
+        particle["clock"] = self._rng.standard_exponential(len(particle))
 
-        x = self.layout.flatten(point)
-        whitening = Whitening.diagonal(x, np.ones(size))
-        output = engine.place(x)
-        moved = jitter(self._evaluate, x, self._rng) if tune and np.isfinite(output[0]) else None
-        if moved is None and not np.isfinite(output).all():
-            raise self._binding.bad_start(point, output)
-        if tune:
-            kind = options.whitening_kind(size)
-            found, gaussian = find_start(
-                self._evaluate,
-                x if moved is None else moved,
-                "diagonal" if kind == "none" else kind,
-                self._rng,
-            )
-            whitening = whitening if kind == "none" else found
-            engine.place(found.centre)
-            self.warmup = Warmup(options, self.layout, gaussian)
-            self.warmup.limit_work(engine)
-        install(engine, options, whitening, np.ones(size), afresh=True)
-        self.health = Health(options, self.layout, engine.anchor.x.copy())
-        if not tune:
-            self._begin_draws()
+    def follow(self, values: Point, moved: bool) -> None:
+        """Catch up with changes made by others: to the data, their variables or, if `moved`, ours."""
+        if not (self._binding.refresh(values) or moved):
+            return
+        engine = self.engine
+        output = engine.place(self.layout.flatten(values)) if moved else engine.reevaluate()
+        if not np.isfinite(output[:1] if engine.settings["adjusted"] else output).all():
+            raise self._binding.bad_start(values, output)
 
     def end_warmup(self) -> None:
-        if self.warmup is not None:
-            self.warmup.choose_method(self.engine, self.warmup.windows.recent())
-            self.warmup = None
-            self._begin_draws()
+        if self.warmup is None:
+            return
+        self._announce(self.warmup.choose_method(self.engine))
+        if names := self.warmup.unsettled(self.engine):
+            self.notices.append(runaway(names))
+        self.warmup = None
+        self._begin_draws()
 
     def _begin_draws(self) -> None:
-        settings = self.engine.settings
+        engine = self.engine
+        settings, state = engine.settings, engine.state
         settings["tuning"], settings["max_grad"] = False, self.options.max_grad
+        settings["recording"] = self.record and not settings["adjusted"]
+        engine.progress["time"] = 0.0
+        state.finding.logp[:] = -np.inf
+        engine.whiten(state.whitening)
+        # The path starts at z = 0 in these coordinates, with this velocity.
+        self.departure = engine.state.whitening, state.particle["velocity"].copy()
+        self.health = Health(self.options, self.layout, engine.anchor.x)
 
     def fill(self, draws: Draws) -> None:
         """Make the next draws."""
-        if self.warmup is None:
-            return self._run(draws)
-        windows, done = self.warmup.windows, 0
+        done = 0
         while done < len(draws.x):
-            rows = windows.room().rows(0, len(draws.x) - done)
-            self._run(rows)
-            filled = slice(done, done + len(rows.x))
-            draws.x[filled], draws.stats[filled] = rows.x, rows.stats
-            done += len(rows.x)
-            windows.count += len(rows.x)
-            if windows.count == windows.end:
-                self.warmup.close_window(self.engine)
+            advance = self._draw if self.warmup is None else self._warm_up
+            made = advance(draws.rows(done, len(draws.x)) if done else draws)
+            done += made
+            self.count += made
+            self._poll()
+
+    def _warm_up(self, draws: Draws) -> int:
+        assert self.warmup is not None
+        windows = self.warmup.windows
+        room = windows.room()
+        made = self._run(room, min(len(room.x), len(draws.x)))
+        draws.x[:made], draws.stats[:made] = room.x[:made], room.stats[:made]
+        windows.count += made
+        if windows.count == windows.end:
+            self._announce(self.warmup.choose_method(self.engine))
+            self.warmup.close_window(self.engine)
+        return made
+
+    def _draw(self, draws: Draws) -> int:
+        made = self._run(draws, min(len(draws.x), self.health.next_look - self.health.count))
+        if made:
+            self.notices += self.health.review(self.engine, draws.stats[:made])
+        return made
+
+    def _run(self, draws: Draws, most: int) -> int:
+        """One compiled call, sized to last about `_PAUSE_EVERY`. Returns the number of draws made."""
+        began = time.perf_counter()
+        try:
+            made = self.engine.run(draws, most, self._budget)
+        except BoundViolated:
+            assert self.options.bound is not None
+            trial = point(self.engine.state, TRIAL)
+            complaint = self.options.bound.complaint(self.engine.anchor, trial, self.layout)
+            raise SamplingError(
+                f"{complaint} Raise it (it applies on PyMC's unconstrained scale), or leave "
+                "`bound` out and ZigZag will learn an envelope."
+            ) from None
+        if made < most:
+            speed_up = _PAUSE_EVERY / (time.perf_counter() - began + 1e-9)
+            self._budget = max(min(int(self._budget * min(speed_up, 8)), 10**6), 1)
+        return made
 
     def _evaluate(self, x: np.ndarray) -> np.ndarray:
-        self._poll()
-        return self.engine.evaluate(x)
+        """The model at each row of `x`, with pauses."""
+        parts = []
+        for first in range(0, len(x), 4):
+            self._poll()
+            parts.append(self.engine.evaluate(x[first : first + 4]))
+        return np.concatenate(parts)
 
-    def _run(self, draws: Draws) -> None:
-        row = 0
-        while row < len(draws.x):
-            began = time.perf_counter()
-            row = self.engine.run(draws, row, self._budget)
-            if row < len(draws.x):
-                speed_up = _PAUSE_EVERY / (time.perf_counter() - began + 1e-9)
-                self._budget = int(np.clip(self._budget * min(speed_up, 8), 1, 1e6))
-                self._poll()
+    def _announce(self, reason: str | None) -> None:
+        if reason is None:
+            return
+        text = f"ZigZag: {reason}. Changing from thinning to the exact method='adjusted'."
+        if self.options.skeleton:
+            self.notices.append(Notice("method", f"{text} It records no skeleton."))
+        else:
+            self.notices.append(Notice("method", text, "info"))
+
+
+def load_kernel() -> None:
+    """Compile the kernel, or load it from the cache, so that forked workers inherit it."""
+    engine = Engine(1)
+    callback = Callback(lambda x: 0.0, 1, 2)
+    links = Links(0, callback.address, np.zeros(1, np.int64), 0, Random(0, 0))
+    engine.link(links, callback, None)
+    engine.place(np.zeros(1))
+    engine.reevaluate()
+    engine.run(Draws.empty(0, 1), 0, 0)

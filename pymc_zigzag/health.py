@@ -10,21 +10,89 @@ from pymc_zigzag.options import Options
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.tuning.choice import describe_finding
 
-CHECK_EVERY = 10  # Draws between looks at the position.
-
 _MISS_FACTOR = 10
-_GRACE_SWITCHES = 3000  # So that one miss in the first few switches is not taken for a rate.
-_RUNAWAY_CHECKS = 6
-_RUNAWAY_DISTANCE = 40
+_GRACE_SWITCHES = 3000  # So that one miss among the first few switches is not taken for a rate.
+_LARGEST_LOG = 300.0
+_FIELDS = ("missed_switches", "n_switches", "n_discontinuities", "reached_max_grad")
+
+
+def runaway(names: list[str]) -> Notice:
+    return Notice(
+        "runaway",
+        f"ZigZag: the chain is running away in {quoted(names)}, so the draws are not from a "
+        "posterior. It is probably improper or not identified there: use a proper, more "
+        "informative prior. If it is proper, the chain has not yet reached it: raise `tune`.",
+    )
 
 
 class Health:
-    def __init__(self, options: Options, layout: Layout, origin: np.ndarray) -> None:
-        self.options, self.layout, self.origin = options, layout, origin
-        self.said: list[str] = []
-        self.missed, self.switches, self.count = 0.0, 0, 0
-        self.last = origin.copy()
-        self.streak, self.fled = np.zeros(layout.size, int), np.zeros(layout.size)
+    def __init__(self, options: Options, layout: Layout, start: np.ndarray) -> None:
+        self.options, self.layout, self.start = options, layout, start.copy()
+        self.count, self.next_look = 0, 12
+        self.missed, self.switches = 0.0, 0
+        self.fleeing = np.zeros(layout.size, int)  # For how many looks in a row.
+        self.met: list[str] = []
 
-    def review(self, engine: Engine, stats: np.ndarray, x: np.ndarray, dlogp) -> Iterator[Notice]:
-        yield from ()
+    def review(self, engine: Engine, stats: np.ndarray) -> Iterator[Notice]:
+        """Take in the latest draws, which must not go past `next_look`. Each notice comes once."""
+        if len(stats) == 1:
+            row = stats[0]
+            missed, switches, breaks, capped = (row[name] for name in _FIELDS)
+        else:
+            missed, switches, breaks, capped = (stats[name].sum() for name in _FIELDS)
+        self.missed += float(missed)
+        self.switches += int(switches)
+        self.count += len(stats)
+        tolerance = self.options.tolerance
+
+        if breaks and self._first("discontinuity"):
+            yield Notice(
+                "discontinuity",
+                f"ZigZag: {describe_finding(engine, self.layout)}. Thinning met it after warm-up "
+                "(see the stat `n_discontinuities`) and can overlook such places, so the draws "
+                "may be biased. Use method='adjusted', which is exact for any target.",
+            )
+        allowed = _MISS_FACTOR * tolerance * (self.switches + _GRACE_SWITCHES)
+        if self.missed > allowed and self._first("missed"):
+            yield Notice(
+                "missed",
+                f"ZigZag missed about {self.missed:.2g} of its first {self.switches} switches, well "
+                f"above tolerance={tolerance:g}, so the draws may be biased. Raise `tune`, "
+                "reparameterize, or use method='adjusted', which is exact.",
+            )
+        if capped and self._first("capped"):
+            yield Notice(
+                "capped",
+                f"ZigZag reached its cap of max_grad={self.options.max_grad} gradients in one draw "
+                "and took the draw early (see the stat `reached_max_grad`), which can bias the "
+                "draws. Raise `tune` or `max_grad`, lower `interval`, or reparameterize.",
+            )
+        if self.count == self.next_look:
+            self.next_look *= 2
+            if (names := self._look_for_runaways(engine)) and self._first("runaway"):
+                yield runaway(names)
+
+    def _first(self, kind: str) -> bool:
+        if kind in self.met:
+            return False
+        self.met.append(kind)
+        return True
+
+    def _look_for_runaways(self, engine: Engine) -> list[str]:
+        """Variables that keep going at nearly full speed, with nothing to bring them back.
+
+        A long trip into a heavy tail looks the same, but there `U` grows faster than `log |x|`, as
+        it must if the density is to have a finite integral.
+        """
+        anchor = engine.anchor
+        trip = anchor.x - self.start
+        elapsed = self.count * engine.settings["interval"]
+        with np.errstate(all="ignore"):
+            fast = np.abs(trip) > max(0.25 * elapsed, 5) * engine.state.whitening.scale
+            unchecked = -anchor.output[1:] * trip < 0.25
+        self.fleeing = (self.fleeing + 1) * (fast & unchecked)
+        lost = self.fleeing >= 3
+        for block, span in self.layout.spans:
+            if block.transform == "LogTransform":
+                lost[span] |= anchor.x[span] > _LARGEST_LOG
+        return self.layout.owners(lost)

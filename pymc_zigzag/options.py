@@ -1,16 +1,17 @@
 """The sampler's options, checked once for both ways in."""
 
-import math
-import numbers
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pymc_zigzag.bounds import Bound
-
-ExcessRate = float | Callable[[np.ndarray], Any] | None
+from pymc_zigzag.checks import (
+    ExcessRate,
+    check_choice,
+    check_count,
+    check_excess_rate,
+    check_number,
+)
 
 _LARGEST_DENSE = 200
 _PRECONDITIONS = ("auto", "dense", "low-rank", "diagonal", "none")
@@ -63,45 +64,3 @@ class Options:
         """Bounds, excess rates and the theory of one variable all speak of the unbent process."""
         plain = self.bound is not None or self.excess_rate or size == 1
         return self.precondition == "auto" and not plain
-
-
-def check_number(name: str, value: Any, wanted: str, below: float = math.inf) -> None:
-    """Require a number above 0 and under `below`."""
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and 0 < value < below):
-        error = ValueError if is_number else TypeError
-        raise error(f"`{name}` must be a finite number {wanted}; got {value!r}.")
-
-
-def check_count(name: str, value: Any, least: int) -> None:
-    is_integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if not (is_integer and value >= least):
-        error = ValueError if is_integer else TypeError
-        raise error(f"`{name}` must be an integer of at least {least}; got {value!r}.")
-
-
-def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
-    if not (isinstance(value, str) and value in choices):
-        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}; got {value!r}.")
-
-
-def check_excess_rate(value: Any) -> None:
-    if not (value is None or callable(value) or (np.isscalar(value) and value == 0)):
-        check_number("excess_rate", value, "of at least 0, or a function of the position")
-
-
-def checked_excess_rates(function: Callable[[np.ndarray], Any], x: np.ndarray) -> np.ndarray:
-    """The user's function at `x`: one rate for each entry of `x`."""
-    rates = np.asarray(function(x), dtype=float)
-    if rates.size != 1 and rates.shape != x.shape:
-        raise ValueError(
-            f"`excess_rate` must return one rate, or one for each of the {x.size} coordinates; "
-            f"it returned shape {rates.shape}."
-        )
-    rates = np.broadcast_to(rates.reshape(()) if rates.size == 1 else rates, x.shape)
-    if not (valid := (rates >= 0) & (rates < np.inf)).all():
-        raise ValueError(
-            f"`excess_rate` must be finite and at least 0 everywhere; it returned "
-            f"{rates[~valid][0]} where the position is {x[~valid][0]}."
-        )
-    return rates

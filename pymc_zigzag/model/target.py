@@ -18,7 +18,9 @@ from pytensor.tensor.type import TensorType
 from pymc_zigzag.model.graph import logp_and_gradient
 from pymc_zigzag.model.layout import Layout, Point, quoted
 from pymc_zigzag.model.native import context_for, entry_point
-from pymc_zigzag.process.foreign import Callback
+from pymc_zigzag.process.engine import Engine
+from pymc_zigzag.process.foreign import Callback, Random
+from pymc_zigzag.process.state import Links
 
 _log = logging.getLogger("pymc.zigzag")
 
@@ -92,7 +94,15 @@ class Binding:
         self.callback = Callback(self._through_python, size, size + 1)
         self.address = target.entry.address if target.entry else 0
         self.context = np.zeros(1, np.int64)
+        if self.address:
+            self.context = np.zeros(1 + sum(1 + cell.type.ndim for cell in self._cells), np.int64)
         self._bind(point)
+
+    def connect(self, engine: Engine, random: Random, excess_rate: Callback | None = None) -> None:
+        """Let `engine` call this model."""
+        excess = excess_rate.address if excess_rate else 0
+        links = Links(self.address, self.callback.address, self.context, excess, random)
+        engine.link(links, self.callback, excess_rate)
 
     def refresh(self, point: Point) -> bool:
         """Take up new data and new values of other variables, and say whether there were any."""
@@ -116,7 +126,7 @@ class Binding:
         self._data = [cell.storage[0] for cell in self._cells[len(names) :]]
         if self.address:
             self._arrays = self._others + [np.asarray(value, order="C") for value in self._data]
-            self.context = context_for(self._arrays)
+            self.context[:] = context_for(self._arrays)
 
     def _through_python(self, x: np.ndarray) -> np.ndarray:
         function = self.target.function

@@ -79,16 +79,16 @@ class Engine:
         anchor.potential[0] = -anchor.output[0] - log_jacobian
         self.state = self.state._replace(whitening=whitening._replace(centre=y.copy()))
 
-    def run(self, draws: Draws, row: int, budget: int) -> int:
-        """Fill `draws` from `row` on, for at most `budget` moves. Returns the next row."""
-        row, status = kernel.run(self.state, self._links, draws, row, len(draws.x), budget)
+    def run(self, draws: Draws, most: int, budget: int) -> int:
+        """Fill up to `most` rows of `draws`, in at most `budget` moves. Returns how many."""
+        made, status = kernel.run(self.state, self._links, draws, most, budget)
         if status != OK:
             self._fail(status)
         if count := self.progress["n_settled"]:
             log = self.state.log
             self.switches.append((log.time[:count].copy(), log.coordinate[:count].copy()))
             self.progress["n_settled"] = self.progress["n_logged"] = 0
-        return row
+        return made
 
     def take_switches(self) -> tuple[np.ndarray, np.ndarray]:
         """The times and coordinates of the switches recorded since the last call, in order."""

@@ -8,18 +8,17 @@ from pymc_zigzag.process.state import ANCHOR, OK, Draws, Links, State, point
 
 
 @entry
-def run(
-    state: State, links: Links, draws: Draws, row: int, stop: int, budget: int
-) -> tuple[int, int]:
-    """Fill `draws` from `row` up to `stop`, and return the next row and a status.
+def run(state: State, links: Links, draws: Draws, most: int, budget: int) -> tuple[int, int]:
+    """Fill up to `most` rows of `draws`, and return how many and a status.
 
     The loop pauses after `budget` moves, so that Python can see Ctrl-C, and when the log of
     switches needs emptying. Where it pauses has no effect on the draws.
     """
     settings, progress = state.settings[0], state.progress[0]
     centre_on_anchor(state)
+    row = 0
     for _ in range(budget):
-        if row == stop or progress["n_settled"] > len(state.log.time) // 2:
+        if row == most or progress["n_settled"] > len(state.log.time) // 2:
             break
         if settings["adjusted"]:
             status, due = adjusted.step(state, links)

@@ -32,6 +32,8 @@ def estimate(
     of the draws has to limit the scale.
     """
     centre = x[-1]
+    if kind == "none":
+        return current
     x, gradient = x - x.mean(axis=0), gradient - gradient.mean(axis=0)
     current = current._replace(speed=np.ones(len(centre)))
     if kind == "dense":

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-Q = dict(alpha=1.0, beta=0.0, top=4.0, interval=2.0, frac=0.15, curv=1, dead=1.0)
+Q = dict(alpha=1.0, beta=0.0, top=4.0, interval=2.0, frac=0.15, mem=1.0, dead=1.0)
 
+SHORTEST_INTERVAL = 2.0
 _MEAN_WORK = 400  # Gradients per draw beyond which the interval is not lengthened.
 
 
@@ -16,15 +17,19 @@ def autocorrelation_times(series: np.ndarray) -> np.ndarray:
     return np.maximum(2 * np.minimum.accumulate(np.maximum(pairs, 0), axis=0).sum(axis=0) - 1, 0.5)
 
 
-def choose_pace(z, gradient, interval, old_speed, rate):
-    spread, steepness = z.var(axis=0), gradient.var(axis=0)
+def choose_pace(
+    z: np.ndarray, gradient: np.ndarray, old_speed: np.ndarray, interval: float, cost: float
+) -> tuple[np.ndarray, float]:
+    """Speeds and an interval, from whitened draws made `interval` apart at `cost` gradients each."""
     z = z - z.mean(axis=0)
-    times = interval * np.maximum(autocorrelation_times(z), autocorrelation_times(z**2))
-    c = np.sqrt(np.maximum(spread * steepness, 1.0))
-    at_unit = times * old_speed
-    speed = c ** Q["alpha"] * np.maximum(at_unit / np.median(at_unit) / Q["dead"], 1) ** Q["beta"]
+    lags = np.maximum(autocorrelation_times(z), autocorrelation_times(z**2))
+    mismatch = np.sqrt(np.maximum(z.var(axis=0) * gradient.var(axis=0), 1.0))
+    slowness = lags * old_speed ** Q["mem"]
+    speed = (
+        mismatch ** Q["alpha"]
+        * np.maximum(slowness / np.median(slowness) / Q["dead"], 1) ** Q["beta"]
+    )
     speed = np.clip(speed / np.quantile(speed, 0.25), 1.0, Q["top"])
-    curvature = np.clip(steepness, 0.5, 3) if Q["curv"] else np.ones(len(speed))
-    slowest = np.max(times * np.sqrt(old_speed / speed))
-    new = max(Q["interval"], min(Q["frac"] * slowest, _MEAN_WORK / rate, 2 * interval))
-    return speed, curvature * speed**2, new
+    slowest = np.max(lags * np.sqrt(old_speed / speed))
+    stretch = min(Q["frac"] * slowest, _MEAN_WORK / cost, 2)
+    return speed, max(SHORTEST_INTERVAL, interval * stretch)

@@ -28,13 +28,13 @@ class Start(NamedTuple):
     gaussian: bool
 
 
-def jitter(evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
-    """A valid point within 1 of `x` in each coordinate, as PyMC gives NUTS; None if none is found."""
+def jitter(evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A valid point within 1 of `x` in each coordinate, as PyMC gives NUTS; failing that, `x`."""
     for attempt in range(12):
         moved = x + rng.uniform(-1, 1, len(x)) * 0.3 ** max(attempt - 3, 0)
         if np.isfinite(evaluate(moved[None])).all():
             return moved
-    return None
+    return x
 
 
 def find_start(evaluate: Evaluate, x: np.ndarray, kind: str, rng: np.random.Generator) -> Start:

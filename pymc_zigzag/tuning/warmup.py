@@ -1,4 +1,4 @@
-"""What warm-up does to an engine at the start and at the end of each window."""
+"""What warm-up does to an engine at its start and at the end of each window."""
 
 import numpy as np
 
@@ -6,100 +6,109 @@ from pymc_zigzag.model.layout import Layout
 from pymc_zigzag.options import Options
 from pymc_zigzag.process.bend import NO_BENDS, straighten
 from pymc_zigzag.process.engine import Engine
-from pymc_zigzag.process.excess import HEADROOM
-from pymc_zigzag.process.state import Draws
 from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.tuning.bends import fit_bends
 from pymc_zigzag.tuning.choice import reason_to_adjust
-from pymc_zigzag.tuning.estimate import estimate
-from pymc_zigzag.tuning.pace import Q, choose_pace
+from pymc_zigzag.tuning.estimate import LEAST_EIGENVALUE, estimate
+from pymc_zigzag.tuning.pace import choose_pace
+from pymc_zigzag.tuning.start import Evaluate, find_start
 from pymc_zigzag.tuning.windows import Windows
 
-_SEARCHING_DRAWS = 100  # Without a Gaussian start, this many draws go to finding the posterior.
-_SEARCHING_WORK = 150
+_SEARCHING_WORK = 150  # Caps on the gradients per draw.
 _WARMUP_WORK = 3000
 _DRAWS_TO_BEND = 100
 
 
 class Warmup:
-    def __init__(self, options: Options, layout: Layout, gaussian: bool) -> None:
-        self.options, self.layout, self.gaussian = options, layout, gaussian
-        self.windows = Windows(layout.size, gaussian)
+    def __init__(self, options: Options, layout: Layout) -> None:
+        self.options, self.layout = options, layout
+        self.kind = options.whitening_kind(layout.size)
+        self.growing = np.zeros(layout.size, int)  # Windows in a row in which each scale tripled.
         self.bendable = np.zeros(layout.size, bool)
-        if options.may_bend(layout.size):
-            for block, span in layout.spans:
-                self.bendable[span] = bool(block.transform)
-        self.reason: str | None = None  # Why the method changed, once it has.
+        for block, span in layout.spans:
+            self.bendable[span] = bool(block.transform) and options.may_bend(layout.size)
 
-    @property
-    def searching(self) -> bool:
-        return not self.gaussian and self.windows.count < _SEARCHING_DRAWS
+    def begin(self, engine: Engine, evaluate: Evaluate, rng: np.random.Generator) -> None:
+        unwhitened = self.kind == "none"
+        whitening, gaussian = find_start(
+            evaluate, engine.anchor.x.copy(), "diagonal" if unwhitened else self.kind, rng
+        )
+        engine.place(whitening.centre)
+        install(engine, self.options, engine.state.whitening if unwhitened else whitening, True)
+        self.windows = Windows(self.layout.size, gaussian)
+        self._limit_work(engine)
 
-    def limit_work(self, engine: Engine) -> None:
-        limit = _SEARCHING_WORK if self.searching else _WARMUP_WORK
-        engine.settings["max_grad"] = min(limit, self.options.max_grad)
+    def choose_method(self, engine: Engine) -> str | None:
+        """Change to the adjusted method if there is a reason to, and return that reason."""
+        options = self.options
+        if options.method != "auto" or engine.settings["adjusted"]:
+            return None
+        kinks = not options.skeleton and options.bound is None
+        reason = reason_to_adjust(engine, self.windows.recent_logp(), self.layout, kinks)
+        engine.settings["adjusted"] = reason is not None
+        return reason
 
     def close_window(self, engine: Engine) -> None:
-        draws = self.windows.recent()
-        self.choose_method(engine, draws)
-        self._fit(engine, draws)
+        old = engine.state.whitening
+        with np.errstate(all="ignore"):
+            new = self._fit(engine)
+        if all(np.isfinite(part).all() for part in new):
+            self.growing = (self.growing + 1) * (new.scale > 3 * old.scale)
+            install(engine, self.options, new, afresh=self.windows.searching)
         self.windows.open_next()
-        self.limit_work(engine)
+        self._limit_work(engine)
 
-    def choose_method(self, engine: Engine, draws: Draws) -> None:
-        options = self.options
-        if options.method == "auto" and not engine.settings["adjusted"]:
-            kinks = not options.skeleton and options.bound is None
-            self.reason = reason_to_adjust(engine, draws.stats["lp"], self.layout, kinks)
-            engine.settings["adjusted"] = self.reason is not None
+    def unsettled(self, engine: Engine) -> list[str]:
+        """Variables whose scale never stopped growing, or that only a combination pins down."""
+        whitening = engine.state.whitening
+        singular = (1 + whitening.stretch) ** 2 < 2 * LEAST_EIGENVALUE
+        on_a_ridge = (whitening.basis[singular] ** 2).sum(axis=0) > 0.1 / self.layout.size
+        return self.layout.owners((self.growing >= 4) | on_a_ridge)
 
-    def _fit(self, engine: Engine, draws: Draws) -> None:
-        settings, old = engine.settings, engine.state.whitening
+    def _limit_work(self, engine: Engine) -> None:
+        limit = _SEARCHING_WORK if self.windows.searching else _WARMUP_WORK
+        engine.settings["max_grad"] = min(limit, self.options.max_grad)
+
+    def _fit(self, engine: Engine) -> Whitening:
+        settings, old, draws = engine.settings, engine.state.whitening, self.windows.recent()
         usable = np.isfinite(draws.gradient).all(axis=1)
         if usable.sum() < 5:
-            return
+            return old
         x, gradient = draws.x[usable], draws.gradient[usable]
+        if self.windows.searching:
+            kind = "diagonal" if self.kind == "low-rank" else self.kind
+            return estimate(kind, old, x, gradient, bounded=False)
+
         bends = fit_bends(x, self.bendable) if len(x) >= _DRAWS_TO_BEND else NO_BENDS
-        x, gradient, _ = straighten(bends, x, gradient)
-        kind = self.options.whitening_kind(self.layout.size)
+        y, gradient, _ = straighten(bends, x, gradient)
         bounded = bool(engine.progress["met_discontinuity"] or settings["adjusted"])
-        if self.searching and kind == "low-rank":
-            kind = "diagonal"
-        new = (
-            old
-            if kind == "none"
-            else estimate(kind, old, x, gradient, bounded and not self.searching)
+        new = estimate(self.kind, old, y, gradient, bounded)._replace(bends=bends)
+        cost = np.mean(draws.stats["n_grad"][-30:])
+        speed, interval = choose_pace(
+            new.inverse(y - new.centre),
+            new.transpose(gradient),
+            old.speed,
+            settings["interval"],
+            cost,
         )
-        curvature = np.ones(len(new.speed))
-        if self.windows.count >= _SEARCHING_DRAWS:
-            interval = settings["interval"]
-            rate = np.mean(draws.stats["n_grad"][-30:]) / interval
-            speed, curvature, interval = choose_pace(
-                new.inverse(x - new.centre),
-                new.transpose(gradient),
-                np.mean(np.diff(draws.time)) or interval,
-                old.speed,
-                rate,
-            )
-            new = new._replace(speed=speed)
-            if self.options.interval is None:
-                settings["interval"] = interval
-        install(engine, self.options, new._replace(bends=bends), curvature, afresh=self.searching)
+        if self.options.interval is None:
+            settings["interval"] = interval
+        return new if self.kind == "none" else new._replace(speed=speed)
 
 
-def install(
-    engine: Engine, options: Options, whitening: Whitening, curvature: np.ndarray, afresh: bool
-) -> None:
-    """Change the whitening, and with it everything that is measured in whitened units."""
+def install(engine: Engine, options: Options, whitening: Whitening, afresh: bool) -> None:
+    """Change the whitening, and with it everything that is measured in whitened units.
+
+    `afresh` says that what was learnt in the old coordinates is of no use in the new.
+    """
     old = engine.state.whitening
     engine.whiten(whitening)
     settings, progress, envelope = engine.settings, engine.progress, engine.state.envelope
     if options.bound is not None:
         envelope["offset"], envelope["slope"] = options.bound.widths(whitening)
     elif afresh:
-        envelope["offset"], envelope["slope"] = 0.0, 1.0
-        envelope["recent"] = envelope["typical"] = 0.3
-        envelope["curvature"] = envelope["usual"] = 1.0
+        envelope["offset"], envelope["recent"], envelope["typical"] = 0.0, 0.3, 0.3
+        envelope["slope"] = envelope["curvature"] = envelope["usual"] = 1.0
         progress["n_learnt"] = progress["log_safety"] = progress["debt"] = 0
     else:
         gain = whitening.speed / old.speed
@@ -111,5 +120,6 @@ def install(
         progress["n_tuned"] = 0
     if options.excess_rate:
         settings["excess_scale"] = speed = whitening.mean_speed()
+        # For a function this is only the first ceiling, which rises to fit what it returns.
         rate = options.excess_rate
-        settings["excess_rate"] = speed * rate if not callable(rate) else HEADROOM
+        settings["excess_rate"] = 2.0 if callable(rate) else speed * rate

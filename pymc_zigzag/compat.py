@@ -1,0 +1,61 @@
+"""Every difference between PyMC 5 (ArviZ 0, `InferenceData`) and PyMC 6 (ArviZ 1, `DataTree`)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import arviz as az
+import xarray as xr
+from pymc.step_methods.compound import BlockedStep
+from pymc.util import get_random_generator
+
+Result = Any  # What `pm.sample` returns.
+
+_ARVIZ_0 = az.__version__.startswith("0.")
+
+UNROUNDED = "none"  # The `round_to` of `az.summary` that leaves numbers alone.
+
+
+class ChainAwareStep(BlockedStep):
+    """A step that hears when PyMC begins a chain."""
+
+    def begin_chain(self) -> None:
+        raise NotImplementedError
+
+    def set_rng(self, rng: Any) -> None:
+        """PyMC 5's call at the start of a chain."""
+        self.rng = get_random_generator(rng, copy=False)
+        self.begin_chain()
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """PyMC 6's call at the start of a chain."""
+        self.set_rng(rng)
+
+
+def group(idata: Result, name: str) -> xr.Dataset | None:
+    """One group of a result, or None if it has no such group."""
+    if isinstance(idata, xr.DataTree):
+        return idata[name].to_dataset() if name in idata.children else None
+    if not hasattr(idata, "groups"):
+        raise TypeError(
+            f"Expected the InferenceData or DataTree that a sampler returns; got "
+            f"{type(idata).__name__}. Pass the whole result, from `return_inferencedata=True`."
+        )
+    return idata[name] if name in idata.groups() else None
+
+
+def require_group(idata: Result, name: str) -> xr.Dataset:
+    found = group(idata, name)
+    if found is None:
+        raise ValueError(f"The result has no '{name}' group. Pass the sampler's whole result.")
+    return found
+
+
+def set_group(idata: Result, name: str, data: xr.Dataset) -> None:
+    if isinstance(idata, xr.DataTree):
+        idata[name] = xr.DataTree(data)
+    else:
+        idata.extend(az.InferenceData(**{name: data}), join="right")
+
+
+def result_from(groups: Mapping[str, xr.Dataset]) -> Result:
+    return az.InferenceData(**groups) if _ARVIZ_0 else xr.DataTree.from_dict(dict(groups))

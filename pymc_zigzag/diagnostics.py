@@ -1,0 +1,136 @@
+"""Effective samples per gradient, for any gradient-based sampler's result."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_zigzag import compat
+from pymc_zigzag.checks import check_choice
+from pymc_zigzag.model.layout import quoted
+
+VarNames = str | Sequence[str] | None
+
+_COUNTS = ("n_grad", "n_steps")  # ZigZag's, and that of NUTS and HMC in every implementation.
+_METHODS = ("bulk", "tail", "mean", "sd", "median", "mad", "folded", "identity", "z_scale")
+_MEASURES = ["ess_bulk", "ess_tail", "ess_bulk_per_gradient", "ess_tail_per_gradient"]
+
+
+def count_gradients(stats: xr.Dataset) -> int:
+    """The gradients that all the steps behind these stats evaluated."""
+    total = sum(int(stats[name].sum()) for name in _COUNTS if name in stats)
+    if total <= 0:
+        raise ValueError(
+            "The result has no gradient counts: `sample_stats` has neither 'n_grad' (ZigZag) nor "
+            "'n_steps' (NUTS). Use a gradient-based sampler and keep its stats; with NumPyro's own "
+            "MCMC, run with extra_fields=('num_steps',)."
+        )
+    return total
+
+
+def gradients_spent(idata: compat.Result, include_warmup: bool = False) -> int:
+    stats, posterior = compat.group(idata, "sample_stats"), compat.require_group(idata, "posterior")
+    total = count_gradients(xr.Dataset() if stats is None else stats)
+    assert stats is not None
+    if any(stats.sizes.get(dim) != posterior.sizes.get(dim) for dim in ("chain", "draw")):
+        raise ValueError(
+            "`posterior` and `sample_stats` hold different draws, so the gradient count would be "
+            "wrong. Slice the whole result, as in `idata.sel(draw=slice(100, None))`."
+        )
+    labels = stats["draw"].values if "draw" in stats.dims else np.zeros(1, int)
+    if np.issubdtype(labels.dtype, np.integer) and (np.abs(np.diff(labels)) > 1).any():
+        raise ValueError(
+            "The result has been thinned, so the gradients of the dropped draws are missing from "
+            "its count. Pass the result as it was sampled."
+        )
+    if not include_warmup:
+        return total
+    warmup = compat.group(idata, "warmup_sample_stats")
+    if warmup is None and stats.attrs.get("tuning_steps") != 0:
+        raise ValueError(
+            "`include_warmup` needs the stats of warm-up, which this result did not keep. Sample "
+            "with discard_tuned_samples=False (save_warmup=True in nutpie)."
+        )
+    return total + (0 if warmup is None else count_gradients(warmup))
+
+
+def select(idata: compat.Result, var_names: VarNames) -> xr.Dataset:
+    """The chosen variables of the posterior, as floats."""
+    posterior = compat.require_group(idata, "posterior")
+    if var_names is not None:
+        names = [var_names] if isinstance(var_names, str) else list(var_names)
+        if unknown := [name for name in names if name.removeprefix("~") not in posterior]:
+            raise KeyError(
+                f"`var_names` has {quoted(unknown)}, which the posterior does not. Choose from "
+                f"{quoted(posterior.data_vars)}."
+            )
+        kept = [name for name in names if not name.startswith("~")] or list(posterior.data_vars)
+        posterior = posterior[[name for name in kept if f"~{name}" not in names]]
+    return posterior.astype(float, copy=False)
+
+
+def ess(draws: xr.Dataset, method: str) -> xr.Dataset:
+    tails = {"prob": (0.05, 0.95)} if method == "tail" else {}
+    with np.errstate(invalid="ignore", divide="ignore"):  # Constant Deterministics.
+        return az.ess(draws, method=method, **tails)
+
+
+def ess_per_gradient(
+    idata: compat.Result,
+    var_names: VarNames = None,
+    method: str = "bulk",
+    include_warmup: bool = False,
+) -> xr.Dataset:
+    """ArviZ's effective sample size, divided by the gradients that were evaluated.
+
+    Parameters
+    ----------
+    idata
+        A result of ZigZag or of NUTS (PyMC, nutpie, NumPyro). With several steps, the gradients of
+        all of them are counted.
+    var_names : str or list of str, optional
+        By default every variable of the posterior. A leading `~` leaves one out.
+    method : str
+        ArviZ's kind of ESS, such as "bulk", "tail", "mean" or "sd".
+    include_warmup : bool
+        Count the gradients of warm-up too. The result must have kept its warm-up.
+    """
+    check_choice("method", method, _METHODS)
+    gradients = gradients_spent(idata, include_warmup)
+    return ess(select(idata, var_names), method) / gradients
+
+
+def add_efficiency(idata: compat.Result) -> compat.Result:
+    """Add the group `efficiency` to `idata`, in place, and return `idata`.
+
+    For each variable it holds the bulk and tail ESS, and each of them per gradient, along the
+    dimension `efficiency_measure`. Its attribute `n_grad` is the count that was used.
+    """
+    gradients, draws = gradients_spent(idata), select(idata, None)
+    bulk, tail = ess(draws, "bulk"), ess(draws, "tail")
+    measure = pd.Index(_MEASURES, name="efficiency_measure", dtype=object)
+    table = xr.concat([bulk, tail, bulk / gradients, tail / gradients], measure)
+    table.attrs = {"n_grad": gradients}
+    compat.set_group(idata, "efficiency", table)
+    return idata
+
+
+def summary(idata: compat.Result, var_names: VarNames = None, **kwargs: Any) -> pd.DataFrame:
+    """ArviZ's summary table, with the bulk and tail ESS per gradient as two more columns.
+
+    Other arguments go to `arviz.summary`.
+    """
+    if kwargs.get("fmt", "wide") != "wide" or kwargs.get("group", "posterior") != "posterior":
+        raise ValueError("`summary` makes the wide table of the posterior: drop `fmt` and `group`.")
+    gradients = gradients_spent(idata)
+    table = az.summary(idata, var_names=var_names, **kwargs)
+    choice = {key: kwargs[key] for key in ("filter_vars", "coords", "labeller") if key in kwargs}
+    exact = az.summary(
+        idata, var_names=var_names, kind="diagnostics", round_to=compat.UNROUNDED, **choice
+    )
+    for name in ("ess_bulk", "ess_tail"):
+        table[f"{name}_per_gradient"] = [float(f"{v / gradients:.3g}") for v in exact[name]]
+    return table

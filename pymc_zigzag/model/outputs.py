@@ -1,0 +1,110 @@
+"""Transforms and Deterministics for many points at once."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.pytensorf import compile as compile_function
+from pytensor.compile.mode import Mode
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import applys_between, graph_inputs
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.math import Dot
+from pytensor.tensor.random.type import RandomType
+
+from pymc_zigzag.model.graph import as_tensor
+from pymc_zigzag.model.layout import Layout, quoted
+
+_CELLS_AT_ONCE = 1_000_000
+
+
+class Outputs:
+    """Named quantities of a model as functions of rows of the flat unconstrained vector.
+
+    A graph that NumPy can vectorise is run that way and needs no compiler. Any other is compiled
+    for one point and called row by row, as `pm.sample` would.
+    """
+
+    def __init__(self, model: Any, layout: Layout, names: Sequence[str] | None = None) -> None:
+        known = {variable.name: variable for variable in model.unobserved_value_vars}
+        if unknown := [name for name in names or () if name not in known]:
+            raise ValueError(
+                f"`var_names` has {quoted(unknown)}, which the model does not. Choose from "
+                f"{quoted(known)}."
+            )
+        self.layout, self.names = layout, list(known if names is None else dict.fromkeys(names))
+        self.variables = [known[name] for name in self.names]
+        self._own = [block.value_name for block in layout.blocks]
+        self._derived = [name for name in self.names if name not in self._own]
+        inputs = [known[name] for name in self._own]
+        outputs = [known[name] for name in self._derived]
+        for output in outputs:
+            used = set(graph_inputs([output]))
+            if outside := [v.name for v in model.value_vars if v in used and v not in inputs]:
+                raise ValueError(
+                    f"'{output.name}' depends on {quoted(outside)}, which another step sampled, so "
+                    "the path alone does not determine it. Leave it out with `var_names`."
+                )
+        if outputs:
+            with model:
+                self._in_bulk = _vectorised(inputs, outputs, layout)
+                if self._in_bulk is None:
+                    self._one = compile_function(inputs, outputs, on_unused_input="ignore")
+
+    def __call__(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        values = self.layout.split(x)
+        if self._derived:
+            first = self._evaluate(values, slice(0, 1))
+            derived = [np.empty((len(x), *part.shape[1:]), part.dtype) for part in first]
+            cells = x.shape[1] + sum(math.prod(part.shape[1:]) for part in first)
+            at_once = min(max(_CELLS_AT_ONCE // cells, 1), 4096)
+            for start in range(0, len(x), at_once):
+                rows = slice(start, start + at_once)
+                for whole, part in zip(derived, self._evaluate(values, rows), strict=True):
+                    whole[rows] = part
+            values |= zip(self._derived, derived, strict=True)
+        return {name: values[name] for name in self.names}
+
+    def _evaluate(self, values: Mapping[str, np.ndarray], rows: slice) -> list[np.ndarray]:
+        inputs = [values[name][rows] for name in self._own]
+        with np.errstate(all="ignore"):
+            if self._in_bulk is not None:
+                return self._in_bulk(*inputs)
+            results = [self._one(*point) for point in zip(*inputs, strict=True)]
+        return [np.array(column) for column in zip(*results, strict=True)]
+
+
+def _vectorised(inputs: list[Any], outputs: list[Any], layout: Layout) -> Any:
+    """The outputs with a leading axis of rows, or None if NumPy would loop over the rows."""
+    if any(isinstance(source.type, RandomType) for source in graph_inputs(outputs)):
+        return None
+    rows = [
+        pt.tensor(dtype=value.dtype, shape=(None, *value.type.shape), name=value.name)
+        for value in inputs
+    ]
+    try:
+        batched = vectorize_graph(
+            [as_tensor(output) for output in outputs], dict(zip(inputs, rows, strict=True))
+        )
+        batched = [
+            result if result.ndim > output.ndim else result[None]
+            for result, output in zip(batched, outputs, strict=True)
+        ]
+        if any(_is_slow(node.op) for node in applys_between(rows, batched)):
+            return None
+        stable = Mode("py", "fast_compile").including("canonicalize", "stabilize")
+        function = compile_function(rows, batched, mode=stable, on_unused_input="ignore")
+        with np.errstate(all="ignore"):
+            function(*layout.split(np.zeros((2, layout.size))).values())
+    except Exception:
+        return None
+    return function
+
+
+def _is_slow(op: Any) -> bool:
+    if isinstance(op, Blockwise):
+        return not isinstance(op.core_op, Dot)
+    return isinstance(op, HasInnerGraph)

@@ -1,0 +1,157 @@
+"""Plots of paths and of comparisons. They need matplotlib, from the `plot` extra."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.ndimage import gaussian_filter
+
+from pymc_zigzag import compat
+from pymc_zigzag.comparison import compare
+from pymc_zigzag.model.layout import quoted
+from pymc_zigzag.skeleton.scale import Columns
+from pymc_zigzag.skeleton.skeleton import Skeleton
+
+_MOST_LINES = 8
+_DENSITY_POINTS = 100_000
+
+
+def plot_path(
+    skeleton: Skeleton,
+    var_names: str | Sequence[str] | None = None,
+    *,
+    chain: Any = None,
+    max_switches: int = 200,
+    axes: Any = None,
+) -> Any:
+    """Draw the start of one chain's path against time, a row per scalar, and return the axes.
+
+    `var_names` takes variables, or single entries such as `"theta[Choate]"`. By default the first
+    eight scalars are drawn.
+    """
+    skeleton = _as_skeleton(skeleton)
+    time, line, corners = _trace(skeleton, chain, max_switches)
+    if var_names is None:
+        names = list(line)[:_MOST_LINES]
+    else:
+        wanted = [var_names] if isinstance(var_names, str) else var_names
+        names = [label for name in wanted for label in _matching(line, name)]
+    if axes is None:
+        size = (8, 1.2 + 1.3 * len(names))
+        axes = _pyplot().subplots(len(names), sharex=True, figsize=size, layout="constrained")[1]
+    axes = np.ravel(axes)
+    if len(axes) != len(names):
+        raise ValueError(f"`axes` must have one entry for each of {quoted(names)}.")
+    for ax, name in zip(axes, names, strict=True):
+        ax.plot(time, line[name], lw=1.2)
+        if len(line) == 1:  # Otherwise most switches are those of other coordinates.
+            ax.plot(time[corners], line[name][corners], ".", ms=3, color="black")
+        ax.set(ylabel=name, xlim=(time[0], time[-1]))
+    axes[-1].set_xlabel("time")
+    return axes
+
+
+def plot_plane(
+    skeleton: Skeleton,
+    x: str,
+    y: str,
+    *,
+    chain: Any = None,
+    max_switches: int = 150,
+    ax: Any = None,
+) -> Any:
+    """Draw the start of one chain's path in two scalars, over their density, and return the axes.
+
+    The density is that of the whole path, of all chains.
+    """
+    skeleton = _as_skeleton(skeleton)
+    _, line, corners = _trace(skeleton, chain, max_switches)
+    for name in (x, y):
+        if len(options := _matching(line, name)) > 1:
+            raise ValueError(f"'{name}' is not a scalar. Choose one of {quoted(options[:8])}.")
+    x, y = _matching(line, x)[0], _matching(line, y)[0]
+    count = min(_DENSITY_POINTS, 20_000_000 // len(line)) // len(skeleton.duration) + 1
+    cloud = _scalars(compat.require_group(skeleton.to_idata(count), "posterior"), ("chain", "draw"))
+    limits = []
+    for name in (x, y):
+        low, high = np.quantile(cloud[name], [0.002, 0.998])
+        low, high = min(low, line[name].min()), max(high, line[name].max())
+        limits.append((low - 0.05 * (high - low), high + 0.05 * (high - low)))
+    counts, *edges = np.histogram2d(cloud[x], cloud[y], bins=80, range=limits)
+    density = gaussian_filter(counts, 2.0).T
+
+    if ax is None:
+        ax = _pyplot().subplots(figsize=(6, 5), layout="constrained")[1]
+    centres = [(edge[1:] + edge[:-1]) / 2 for edge in edges]
+    levels = density.max() * np.linspace(0.15, 1, 8) ** 2
+    ax.contourf(*centres, density, levels=levels, cmap="Blues", alpha=0.75)
+    ax.plot(line[x], line[y], color="#c2410c", lw=1.1)
+    ax.plot(line[x][corners], line[y][corners], ".", color="#7c2d12", ms=4)
+    ax.set(xlabel=x, ylabel=y)
+    return ax
+
+
+def plot_comparison(comparison: pd.DataFrame | Mapping[str, Any], *, axes: Any = None) -> Any:
+    """Draw the table from `compare` (or the dict it takes) as bars, and return the two axes."""
+    table = comparison if isinstance(comparison, pd.DataFrame) else compare(comparison)
+    if "ess_mean_per_gradient" not in table:
+        raise ValueError("`comparison` must be the table that `compare` returns.")
+    if axes is None:
+        size = (9, 1.6 + 0.6 * len(table))
+        axes = _pyplot().subplots(1, 2, sharey=True, figsize=size, layout="constrained")[1]
+    rows = np.arange(len(table))
+    labels = [
+        name if agrees else f"{name}\n(disagrees)" for name, agrees in table["agrees"].items()
+    ]
+    for ax, unit in zip(axes, ("gradient", "second"), strict=True):
+        for shift, kind in ((-0.2, "mean"), (0.2, "variance")):
+            values = table[f"ess_{kind}_per_{unit}"]
+            bars = ax.barh(rows + shift, values, 0.38, label=f"{kind}s")
+            ax.bar_label(bars, [f"{v:.2g}" if v < 100 else f"{v:,.0f}" for v in values], padding=3)
+        ax.set(xlabel=f"least ESS per {unit}", ylim=(len(table) - 0.4, -0.6))
+        ax.set_yticks(rows, labels)
+        ax.margins(x=0.18)
+        ax.spines[["top", "right"]].set_visible(False)
+    axes[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
+    return axes
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("Plots need matplotlib: install pymc-zigzag's `plot` extra.") from None
+    return pyplot
+
+
+def _as_skeleton(source: Any) -> Skeleton:
+    return source if isinstance(source, Skeleton) else Skeleton.from_idata(source)
+
+
+def _scalars(data: xr.Dataset, leading: tuple[str, ...]) -> dict[str, np.ndarray]:
+    first = dict.fromkeys(leading, 0)
+    columns = Columns({name: array.isel(first, drop=True) for name, array in data.items()})
+    count = int(np.prod([data.sizes[dim] for dim in leading]))
+    table = np.hstack([array.values.reshape(count, -1) for array in data.values()])
+    return dict(zip(columns.names(), table.T, strict=True))
+
+
+def _matching(scalars: Mapping[str, np.ndarray], name: str) -> list[str]:
+    found = [label for label in scalars if label == name or label.startswith(f"{name}[")]
+    if not found:
+        raise ValueError(f"The skeleton has no '{name}'. It starts with {quoted([*scalars][:8])}.")
+    return found
+
+
+def _trace(
+    skeleton: Skeleton, chain: Any, max_switches: int
+) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
+    """Times and values along the path, finely enough for curves, and which of them are switches."""
+    switches = skeleton.events(chain, max_switches).time.values
+    time = np.union1d(switches, np.linspace(0, switches[-1], 2000))
+    values = skeleton.position(
+        time, chain=skeleton.duration.chain[0].item() if chain is None else chain
+    )
+    return time, _scalars(values, ("time",)), np.isin(time, switches[1:-1])

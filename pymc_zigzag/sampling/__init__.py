@@ -1,0 +1,1 @@
+"""`sample`: the driver that runs many draws per compiled call."""

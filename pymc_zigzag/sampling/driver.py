@@ -1,0 +1,160 @@
+"""`sample`, which is `pm.sample(step=ZigZag())` without the cost per draw."""
+
+import logging
+import os
+import time
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import fields
+from typing import Any
+
+from pymc.initial_point import make_initial_point_fns_per_chain
+from pymc.model import modelcontext
+from pymc.stats.convergence import log_warning, log_warnings, run_convergence_checks
+from pymc.util import get_random_generator
+from threadpoolctl import threadpool_limits
+
+from pymc_zigzag import compat
+from pymc_zigzag.chain import load_kernel
+from pymc_zigzag.checks import check_count
+from pymc_zigzag.diagnostics import add_efficiency
+from pymc_zigzag.model.graph import is_continuous
+from pymc_zigzag.model.layout import Layout, quoted
+from pymc_zigzag.model.outputs import Outputs
+from pymc_zigzag.model.target import Target
+from pymc_zigzag.notices import Sender
+from pymc_zigzag.options import Options
+from pymc_zigzag.sampling import result, running
+from pymc_zigzag.sampling.task import Job
+
+_log = logging.getLogger("pymc.zigzag")
+
+
+def sample(
+    draws: int = 1000,
+    *,
+    tune: int = 1000,
+    chains: int | None = None,
+    cores: int | None = None,
+    random_seed: Any = None,
+    initvals: Any = None,
+    var_names: Sequence[str] | None = None,
+    progressbar: bool = True,
+    discard_tuned_samples: bool = True,
+    compute_convergence_checks: bool = True,
+    idata_kwargs: dict[str, Any] | None = None,
+    compile_kwargs: dict[str, Any] | None = None,
+    model: Any = None,
+    executor: Executor | None = None,
+    skeleton: bool | None = None,
+    **options: Any,
+) -> compat.Result:
+    """Sample a model of continuous variables with Zig-Zag, many draws per compiled call.
+
+    A seed gives the draws of `pm.sample(step=ZigZag())`, on any number of cores. Ctrl-C returns the
+    draws so far, without the `efficiency` group or the convergence checks.
+
+    Parameters
+    ----------
+    draws, tune, chains, cores, random_seed, initvals, var_names, progressbar, model
+        As for `pm.sample`. `cores` defaults to the processors available, up to 4, and `chains` to
+        `cores` but at least 2.
+    discard_tuned_samples, compute_convergence_checks, idata_kwargs, compile_kwargs
+        As for `pm.sample`.
+    executor : concurrent.futures.Executor, optional
+        Run each chain as a task there, in place of `cores` threads here. A chain that fails is
+        reported in a warning, and the others are kept.
+    skeleton : bool, optional
+        Whether to keep the continuous path. By default it is kept while it is small beside the
+        draws.
+    **options
+        `tolerance`, `interval`, `precondition`, `method`, `bound`, `excess_rate` and `max_grad`,
+        as for `ZigZag`.
+
+    Returns
+    -------
+    What `pm.sample` would, with the groups `efficiency` and `skeleton` as well.
+    """
+    settings = _options(options, skeleton)
+    cores = min(4, _available_cores()) if cores is None else cores
+    check_count("cores", cores, least=1)
+    chains = max(2, cores) if chains is None else chains
+    for name, value, least in (("draws", draws, 1), ("tune", tune, 0), ("chains", chains, 1)):
+        check_count(name, value, least)
+    if not (executor is None or hasattr(executor, "submit")):
+        raise TypeError(f"`executor` must be a concurrent.futures.Executor; got {executor!r}.")
+    if hasattr(executor, "get_executor"):
+        raise TypeError("`executor` is a Dask client: pass `client.get_executor()`.")
+    model = modelcontext(model)
+    _check_model(model)
+
+    starts = _starts(model, chains, random_seed, initvals)
+    layout = Layout.of(model, model.value_vars, starts[0][0])
+    if settings.bound is not None:
+        settings.bound.check_size(layout)
+    outputs = Outputs(model, layout, [var_names] if isinstance(var_names, str) else var_names)
+    target = Target(model, model.value_vars, starts[0][0], compile_kwargs)
+    job = Job(target, settings, tune, draws, not discard_tuned_samples, skeleton)
+    load_kernel()
+
+    _log.info(
+        "Zig-Zag sampling (%d chains): [%s]", chains, ", ".join(b.name for b in layout.blocks)
+    )
+    with threadpool_limits(
+        1
+    ):  # Chains own the cores, and BLAS rounds alike however many there are.
+        began = time.perf_counter()
+        if executor is None:
+            run = running.in_threads(job, starts, min(cores, chains), bool(progressbar))
+        else:
+            run = running.on_executor(job, starts, executor, bool(progressbar))
+        seconds = time.perf_counter() - began
+
+    sender = Sender()
+    for outcome in run.outcomes.values():
+        for notice in outcome.notices:
+            log_warning(sender.warning([notice]))
+    outcomes = result.even_out(run.outcomes)
+    if not outcomes:
+        raise KeyboardInterrupt("Sampling was interrupted before the first draw after warm-up.")
+    idata = result.assemble(outcomes, model, outputs, tune, seconds, idata_kwargs or {})
+    if run.interrupted:
+        _log.warning("Sampling was interrupted; returning the draws so far.")
+        return idata
+    add_efficiency(idata)
+    if compute_convergence_checks:
+        log_warnings(run_convergence_checks(idata, model))
+    return idata
+
+
+def _options(options: dict[str, Any], skeleton: bool | None) -> Options:
+    known = [field.name for field in fields(Options)]
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(
+            f"sample() has no argument {quoted(unknown)}. Its sampler options are {quoted(known)}; "
+            "for the rest of PyMC's arguments use pm.sample(step=ZigZag())."
+        )
+    return Options(skeleton=False if skeleton is None else skeleton, **options)
+
+
+def _check_model(model: Any) -> None:
+    if not model.value_vars:
+        raise ValueError("The model has no free variable to sample.")
+    if discrete := [model.values_to_rvs[v].name for v in model.value_vars if not is_continuous(v)]:
+        raise ValueError(
+            f"sample() cannot sample the discrete variable {quoted(discrete)}. Use "
+            "pm.sample(step=ZigZag()), which gives it a step of its own."
+        )
+
+
+def _starts(model: Any, chains: int, random_seed: Any, initvals: Any) -> running.Starts:
+    """Each chain's initial point and generator, seeded as `pm.sample` seeds them."""
+    rngs = get_random_generator(random_seed).spawn(chains)
+    makers = make_initial_point_fns_per_chain(
+        model=model, overrides=initvals, jitter_rvs=set(), chains=chains
+    )
+    return [(make(rng.integers(2**30)), rng) for make, rng in zip(makers, rngs, strict=True)]
+
+
+def _available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,1 @@
+"""The continuous path: how it is stored, and averages along it."""

@@ -1,0 +1,159 @@
+"""Zig-Zag paths as a time and a coordinate per switch, and walking along them in chunks."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_zigzag.process.jit import entry
+from pymc_zigzag.process.whitening import Whitening
+
+_CELLS_AT_ONCE = 200_000  # Small enough for the processor's cache.
+
+
+class Paths(NamedTuple):
+    """The paths of one or more chains that share a whitening. Times are process time.
+
+    Each starts at time 0, and the part from `begin` to `end` counts. The switches of chain `c` are
+    the entries `first[c]` up to `first[c + 1]` of `time` and `coordinate`.
+    """
+
+    whitening: Whitening
+    start: np.ndarray  # chain × coordinate
+    velocity: np.ndarray  # chain × coordinate
+    begin: np.ndarray
+    end: np.ndarray
+    first: np.ndarray
+    time: np.ndarray
+    coordinate: np.ndarray
+
+    @classmethod
+    def of_chain(
+        cls,
+        whitening: Whitening,
+        velocity: np.ndarray,
+        time: np.ndarray,
+        coordinate: np.ndarray,
+        end: float,
+    ) -> "Paths":
+        """One path that starts at the origin of the whitened coordinates."""
+        return cls(
+            whitening,
+            np.zeros((1, len(velocity))),
+            np.array([velocity], float),
+            np.zeros(1),
+            np.array([end], float),
+            np.array([0, len(time)]),
+            np.array(time, float),
+            np.array(coordinate, np.int32),
+        )
+
+    def chain(self, c: int) -> "Paths":
+        one, switches = slice(c, c + 1), slice(self.first[c], self.first[c + 1])
+        return Paths(
+            self.whitening,
+            *(array[one] for array in (self.start, self.velocity, self.begin, self.end)),
+            self.first[c : c + 2] - self.first[c],
+            self.time[switches],
+            self.coordinate[switches],
+        )
+
+    def switch_counts(self) -> np.ndarray:
+        """The number of switches of each chain."""
+        if len(self.end) > 1:  # Only single chains are ever cut short.
+            return np.diff(self.first)
+        return np.diff(np.searchsorted(self.time, [self.begin[0], self.end[0]], "right"))
+
+
+class Vertices(NamedTuple):
+    """Points along paths. Between consecutive points with switches among them, paths are straight."""
+
+    z: np.ndarray
+    velocity: np.ndarray  # Just after the point. With no rows it is not wanted.
+    time: np.ndarray
+    cell: np.ndarray  # Which stretch between cuts starts here, over all chains; -1 at an end.
+
+
+def walk(
+    paths: Paths, cuts: np.ndarray, unit: np.ndarray, switches: bool, velocities: bool = False
+) -> Iterator[Vertices]:
+    """The points at the times `begin + cuts · unit` and, if wanted, at the switches between them."""
+    size = paths.start.shape[1]
+    rows = max(_CELLS_AT_ONCE // size, 64)
+    cursor, turn = np.zeros(3, np.int64), np.zeros((3, size))
+    while cursor[0] < len(paths.end):
+        out = Vertices(
+            np.empty((rows, size)),
+            np.empty((rows if velocities else 0, size)),
+            np.empty(rows),
+            np.empty(rows, np.int64),
+        )
+        count = _walk(paths, cuts, unit, switches, cursor, turn, out)
+        yield Vertices(*(array[:count] for array in out))
+
+
+@entry
+def _walk(
+    paths: Paths,
+    cuts: np.ndarray,
+    unit: np.ndarray,
+    switches: bool,
+    cursor: np.ndarray,
+    turn: np.ndarray,
+    out: Vertices,
+) -> int:
+    """Fill `out` from `cursor` on. `turn` holds each coordinate's state at its last switch."""
+    chain, cut, event = cursor[0], cursor[1], cursor[2]
+    position, velocity, since = turn[0], turn[1], turn[2]
+    row = 0
+    while row < len(out.time) and chain < len(paths.end):
+        if cut == 0 and event == paths.first[chain]:
+            for i in range(len(position)):
+                position[i], velocity[i] = paths.start[chain, i], paths.velocity[chain, i]
+                since[i] = 0.0
+        now = paths.begin[chain] + cuts[cut] * unit[chain]
+        if event < paths.first[chain + 1] and paths.time[event] <= now:
+            now, j = paths.time[event], paths.coordinate[event]
+            position[j] += velocity[j] * (now - since[j])
+            velocity[j], since[j] = -velocity[j], now
+            event += 1
+            if cut == 0 or not switches:
+                continue
+        else:
+            cut += 1
+        for i in range(len(position)):
+            out.z[row, i] = position[i] + velocity[i] * (now - since[i])
+        if len(out.velocity):
+            for i in range(len(position)):
+                out.velocity[row, i] = velocity[i]
+        out.time[row], out.cell[row] = now, chain * (len(cuts) - 1) + cut - 1
+        if cut == len(cuts):
+            out.cell[row] = -1
+            chain, cut, event = chain + 1, 0, paths.first[chain + 1]
+        row += 1
+    cursor[0], cursor[1], cursor[2] = chain, cut, event
+    return row
+
+
+class Pieces(NamedTuple):
+    """Straight pieces of path, before any bend: piece `k` runs from `y[k]` to `y[k + 1]`."""
+
+    y: np.ndarray
+    length: np.ndarray  # In process time; 0 from the end of one chain to the start of the next.
+    cell: np.ndarray
+
+
+def pieces(paths: Paths, cells: int, longest: float = np.inf) -> Iterator[Pieces]:
+    """Cut each path into `cells` equal stretches, and those into pieces no longer than `longest`."""
+    duration = paths.end - paths.begin
+    parts = max(int(np.ceil(duration.max() / cells / longest)), 1)
+    cuts = np.linspace(0.0, 1.0, cells * parts + 1)
+    last: tuple[np.ndarray, ...] | None = None
+    for z, _, time, cell in walk(paths, cuts, duration, switches=True):
+        if last is not None:
+            z, time, cell = (np.concatenate(p) for p in zip(last, (z, time, cell), strict=True))
+        last = z[-1:], time[-1:], cell[-1:]
+        y = paths.whitening.forward(z)
+        y += paths.whitening.centre
+        length = np.where(cell[:-1] < 0, 0.0, np.diff(time))
+        yield Pieces(y, length, np.maximum.accumulate(np.maximum(cell[:-1], 0)) // parts)

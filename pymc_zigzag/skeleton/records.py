@@ -1,0 +1,118 @@
+"""The skeleton as one byte string per draw: the only ragged data that `pm.sample` can return."""
+
+import base64
+import struct
+import zlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_zigzag.model.layout import Layout
+from pymc_zigzag.process.engine import Engine
+from pymc_zigzag.process.whitening import Whitening
+from pymc_zigzag.skeleton import stored
+from pymc_zigzag.skeleton.paths import Paths
+
+STAT = "skeleton"
+
+_ADJUSTED, _MOVED = 1, 2
+
+
+class _Head(NamedTuple):
+    version: int
+    flags: int
+    chain: int  # The checksum of the preamble.
+    draw: int
+    n_switches: int
+    n_preamble: int
+    end: float
+
+
+_HEAD = struct.Struct("<BBIIIId")
+
+
+def _coordinate_type(size: int) -> str:
+    return "u1" if size <= 2**8 else "<u2" if size <= 2**16 else "<u4"
+
+
+class Recorder:
+    """Writes one chain's records.
+
+    NumPy pads every string of a stat to the longest. So the preamble (the layout and the
+    whitening), which can be far longer than a draw's switches, is spread over the first records.
+    """
+
+    def __init__(self) -> None:
+        self.count, self.chain, self.unsent = 0, 0, b""
+
+    def record(
+        self, layout: Layout, departure: tuple[Whitening, np.ndarray], engine: Engine, moved: bool
+    ) -> bytes:
+        flags = _MOVED if moved and self.count else 0
+        if engine.settings["adjusted"]:
+            flags |= _ADJUSTED
+        elif self.count == 0:
+            names = stored.layout_to_json(layout).encode()
+            self.unsent = names + b"\n" + stored.pack_departure(*departure).tobytes()
+            self.chain = zlib.crc32(self.unsent)
+        room = 12 * layout.size + 128 * len(layout.blocks) + 128
+        part, self.unsent = self.unsent[:room], self.unsent[room:]
+        times, coordinates = engine.take_switches()
+        end = engine.progress["time"]
+        head = _Head(stored.VERSION, flags, self.chain, self.count, len(times), len(part), end)
+        self.count += 1
+        body = _HEAD.pack(*head) + part + times.astype("<f8").tobytes()
+        body += coordinates.astype(_coordinate_type(layout.size)).tobytes()
+        return base64.b64encode(body + zlib.crc32(body).to_bytes(4, "little"))
+
+
+def read_chain(records: Sequence[Any]) -> stored.StoredChain:
+    heads, bodies = zip(*(_open(record) for record in records), strict=True)
+    if any(head.flags & _ADJUSTED for head in heads):
+        raise stored.no_path()
+    if any(head.flags & _MOVED for head in heads):
+        raise ValueError(
+            "Another step moved ZigZag's variables between draws, so their path is not "
+            "continuous. Give each variable to one step only, or average over the draws."
+        )
+    if [(h.chain, h.draw) for h in heads] != [(heads[0].chain, k) for k in range(len(heads))]:
+        raise ValueError(
+            "The result has been sliced, thinned or joined along `draw`, and a path can only be "
+            "replayed from its first draw on. Pass the result as it was sampled. Selecting chains, "
+            "or the first draws, is fine."
+        )
+    preamble = b"".join(body[: head.n_preamble] for head, body in zip(heads, bodies, strict=True))
+    if zlib.crc32(preamble) != heads[0].chain:
+        raise ValueError(
+            f"{len(heads)} draws per chain are too few to hold this skeleton's whitening, which is "
+            "spread over the first draws (100 are enough by default). Sample more, or use "
+            "pymc_zigzag.sample."
+        )
+    names, _, packed = preamble.partition(b"\n")
+    layout = stored.layout_from_json(names.decode())
+    times, coordinates = [], []
+    for head, body in zip(heads, bodies, strict=True):
+        middle = head.n_preamble + 8 * head.n_switches
+        times.append(body[head.n_preamble : middle])
+        coordinates.append(body[middle:])
+    ends = np.array([head.end for head in heads])
+    paths = Paths.of_chain(
+        *stored.unpack_departure(np.frombuffer(packed, "<f8"), layout.size),
+        np.frombuffer(b"".join(times), "<f8"),
+        np.frombuffer(b"".join(coordinates), _coordinate_type(layout.size)),
+        ends[-1],
+    )
+    return stored.StoredChain(layout, paths, np.concatenate([[0.0], ends[:-1]]), ends)
+
+
+def _open(record: Any) -> tuple[_Head, bytes]:
+    try:
+        raw = base64.b64decode(record, validate=True)
+    except (TypeError, ValueError):
+        raise stored.damaged("a draw's record is not base64 text") from None
+    body = raw[:-4]
+    if len(body) < 1 or zlib.crc32(body) != int.from_bytes(raw[-4:], "little"):
+        raise stored.damaged("a draw's record fails its checksum")
+    stored.check_version(body[0])
+    return _Head(*_HEAD.unpack_from(body)), body[_HEAD.size :]

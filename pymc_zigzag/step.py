@@ -1,0 +1,207 @@
+"""The Zig-Zag sampler as a PyMC step."""
+
+import io
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import cloudpickle
+import numpy as np
+from pymc.model import modelcontext
+from pymc.stats.convergence import SamplerWarning
+from pymc.step_methods.compound import Competence, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_zigzag.bounds import Bound
+from pymc_zigzag.chain import Chain, load_kernel
+from pymc_zigzag.checks import ExcessRate
+from pymc_zigzag.compat import ChainAwareStep
+from pymc_zigzag.model.graph import choose_variables, is_continuous
+from pymc_zigzag.model.layout import Layout, Point
+from pymc_zigzag.model.target import Binding, Target
+from pymc_zigzag.notices import Sender
+from pymc_zigzag.options import Options
+from pymc_zigzag.process.state import STATS, Draws
+from pymc_zigzag.skeleton.records import STAT, Recorder
+
+# PyMC renames `model_logp` to `lp` in the result.
+_STAT_NAMES = tuple("model_logp" if name == "lp" else name for name in STATS.names or ())
+
+
+class _Stats(dict[str, Any]):
+    """Stats that survive a compound step, which would leave `lp` at 0 for all steps but its last."""
+
+    def pop(self, key: str, default: Any = None) -> Any:
+        return self[key] if key == "model_logp" else super().pop(key, default)
+
+
+@dataclass_state
+class ZigZagState(StepMethodState):
+    tune: bool
+    saved_chain: bytes
+
+
+class ZigZag(ChainAwareStep):
+    """The Zig-Zag sampler, for `pm.sample(step=ZigZag())`.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        What to sample. By default every continuous variable; PyMC assigns the rest.
+    tolerance : float
+        The share of switches that thinning may get wrong. It governs the bias.
+    interval : float, optional
+        The time between draws, in posterior standard deviations travelled. Tuned by default.
+    precondition : {"auto", "dense", "low-rank", "diagonal", "none"}
+        The whitening learnt in warm-up. "auto" is dense up to 200 coordinates and low-rank above,
+        and also speeds up the exponential tails of transformed variables.
+    method : {"auto", "thinning", "adjusted"}
+        "adjusted" is the Metropolis-adjusted Zig-Zag, exact for any target. "auto" thins, unless
+        warm-up finds a wall, a jump or very many kinks.
+    skeleton : bool
+        Keep the continuous path after warm-up, for `Skeleton.from_idata`.
+    bound : GradientBound or HessianBound, optional
+        A proven bound to thin against, in place of the learnt envelope.
+    excess_rate : float or function, optional
+        Switches beyond the necessary ones, per coordinate and unit of distance on the
+        unconstrained scale. A function takes the flat unconstrained position, and returns one
+        rate or one per coordinate.
+    max_grad : int
+        The cap on gradients per draw.
+    model, rng, initial_point, compile_kwargs, blocked
+        As for PyMC's own steps. The model is compiled with Numba unless `compile_kwargs` names
+        another `mode`.
+    """
+
+    name = "zigzag"
+    default_blocked = True
+    stats_dtypes_shapes: dict[str, tuple[Any, Any]] = {  # noqa: RUF012 (PyMC sets it per instance)
+        **{name: (STATS[k].type, []) for k, name in enumerate(_STAT_NAMES)},
+        "warning": (SamplerWarning, None),
+    }
+    _state_class: ClassVar[type] = ZigZagState
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        tolerance: float = 1e-4,
+        interval: float | None = None,
+        precondition: str = "auto",
+        method: str = "auto",
+        skeleton: bool = False,
+        bound: Bound | None = None,
+        excess_rate: ExcessRate = None,
+        max_grad: int = 50_000,
+        model: Any = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        self._options = Options(
+            tolerance, interval, precondition, method, skeleton, bound, excess_rate, max_grad
+        )
+        self._model, self._compile_kwargs = modelcontext(model), compile_kwargs
+        self.vars = choose_variables(self._model, vars)
+        self.rng = get_random_generator(rng)
+        self.blocked = blocked
+        if skeleton:
+            self.stats_dtypes_shapes = self.stats_dtypes_shapes | {STAT: (object, [])}
+            self.stats_dtypes = [self.stats_dtypes[0] | {STAT: object}]
+        self._sender = Sender()
+        self._compile(self._model.initial_point(0) if initial_point is None else initial_point)
+        self.begin_chain()
+
+    def _compile(self, point: Point) -> None:
+        if self._options.bound is not None:
+            self._options.bound.check_size(Layout.of(self._model, self.vars, point))
+        self._target = Target(self._model, self.vars, point, self._compile_kwargs)
+        load_kernel()
+
+    def begin_chain(self) -> None:
+        self.tune = True
+        self.reset_tuning()
+
+    def reset_tuning(self) -> None:
+        self._chain: Chain | None = None
+        self._recorder = Recorder()
+        self._returned: list[bytes] = []
+        self._row: Draws | None = None  # Set once the chain is attached in this process.
+
+    def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
+        chain, moved = self._catch_up(point)
+        assert self._row is not None
+        if not self.tune:
+            chain.end_warmup()
+        chain.fill(self._row)
+
+        values = chain.layout.split(self._row.x[0])
+        self._returned = [value.tobytes() for value in values.values()]
+        stats = _Stats(zip(_STAT_NAMES, self._row.stats.item(), strict=True), warning=None)
+        if chain.notices:
+            stats["warning"], chain.notices = self._sender.warning(chain.notices), []
+        if self._options.skeleton:
+            stats[STAT] = b""
+            if chain.warmup is None:
+                stats[STAT] = self._recorder.record(
+                    chain.layout, chain.departure, chain.engine, moved
+                )
+        return {**point, **values}, [stats]
+
+    def _catch_up(self, point: Point) -> tuple[Chain, bool]:
+        """The chain, started or brought up to date with `point`, and whether others had moved it."""
+        chain = self._chain
+        if chain is None:
+            if Layout.of(self._model, self.vars, point) != self._target.layout:
+                self._compile(point)  # New data have changed a variable's shape.
+            chain = Chain(self._options, self._target.layout, self._options.skeleton)
+            self._attach(chain, point)
+            chain.start(point, self.tune)
+            self._chain = chain
+            return chain, False
+        if self._row is None:
+            self._attach(chain, point)
+        held = [np.asarray(point[block.value_name]).tobytes() for block in chain.layout.blocks]
+        moved = held != self._returned
+        chain.follow(point, moved)
+        return chain, moved
+
+    def _attach(self, chain: Chain, point: Point) -> None:
+        chain.attach(Binding(self._target, point), self.rng)
+        self._row = Draws.empty(1, chain.layout.size)
+
+    @property
+    def saved_chain(self) -> bytes:
+        """The chain's part of `sampling_state`. Equal states give equal bytes."""
+        pickler = cloudpickle.Pickler(stream := io.BytesIO())
+        pickler.fast = not callable(self._options.excess_rate)  # No memo, unless there are cycles.
+        pickler.dump((self._chain, self._recorder, self._returned))
+        return stream.getvalue()
+
+    @saved_chain.setter
+    def saved_chain(self, saved: bytes) -> None:
+        self._chain, self._recorder, self._returned = cloudpickle.loads(saved)
+        self._row = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_row": None}
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool) -> Competence:
+        return Competence.COMPATIBLE if has_grad and is_continuous(var) else Competence.INCOMPATIBLE
+
+    def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:
+        self._sender.begin_run()  # This is PyMC's one call per run in the main process.
+        headers = {"n_grad": "Grad evals", "n_switches": "Switches", "n_violations": "Violations"}
+        columns = [
+            TextColumn(f"{{task.fields[{name}]}}", table_column=Column(header, ratio=1))
+            for name, header in headers.items()
+        ]
+        return columns, {name: [0] * n_chains for name in headers}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Callable[[dict[str, Any]], dict[str, Any]]]:
+        return (lambda stats: {n: stats[n] for n in ("n_grad", "n_switches", "n_violations")},)
