@@ -6,7 +6,7 @@ from typing import Any
 import arviz as az
 import xarray as xr
 from pymc.step_methods.compound import BlockedStep
-from pymc.util import get_random_generator
+from pymc.util import get_random_generator, treelist
 
 Result = Any  # What `pm.sample` returns.
 
@@ -29,6 +29,25 @@ class ChainAwareStep(BlockedStep):
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """PyMC 6's call at the start of a chain."""
         self.set_rng(rng)
+
+
+class _WithoutRepeats(treelist):
+    def __iadd__(self, variables: Any) -> Any:
+        return super().__iadd__([variable for variable in variables if variable not in self])
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """Pickle as PyMC's own list, so that a saved model does not need this package."""
+        return treelist, (), self.__dict__, iter(list(self))
+
+
+def keep_logp_usable(model: Any) -> None:
+    """Guard a model against a fault of PyMC 5.28.
+
+    Its `sample_posterior_predictive` appends the observed variables to `model.observed_RVs` a
+    second time, after which `model.logp()` fails and the model can no longer be sampled.
+    """
+    if _ARVIZ_0 and type(model.observed_RVs) is treelist:
+        model.observed_RVs.__class__ = _WithoutRepeats
 
 
 def group(idata: Result, name: str) -> xr.Dataset | None:

@@ -15,6 +15,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.link.numba.linker import NumbaLinker
 from pytensor.tensor.type import TensorType
 
+from pymc_zigzag.compat import keep_logp_usable
 from pymc_zigzag.model.graph import logp_and_gradient
 from pymc_zigzag.model.layout import Layout, Point, quoted
 from pymc_zigzag.model.native import context_for, entry_point
@@ -37,6 +38,7 @@ class Target:
         point: Point,
         compile_kwargs: dict[str, Any] | None = None,
     ) -> None:
+        keep_logp_usable(model)
         self.model = model
         self.layout = Layout.of(model, variables, point)
         x, outputs = logp_and_gradient(model, variables, point)
