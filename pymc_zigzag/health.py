@@ -12,6 +12,7 @@ from pymc_zigzag.tuning.choice import describe_finding
 
 _MISS_FACTOR = 10
 _GRACE_SWITCHES = 3000  # So that one miss among the first few switches is not taken for a rate.
+_LOOKS = 4  # At 12, 24, 48... draws. This many in a row must show a runaway.
 _LARGEST_LOG = 300.0
 _FIELDS = ("missed_switches", "n_switches", "n_discontinuities", "reached_max_grad")
 
@@ -31,6 +32,7 @@ class Health:
         self.count, self.next_look = 0, 12
         self.missed, self.switches = 0.0, 0
         self.fleeing = np.zeros(layout.size, int)  # For how many looks in a row.
+        self.trip = np.zeros(layout.size)
         self.met: list[str] = []
 
     def review(self, engine: Engine, stats: np.ndarray) -> Iterator[Notice]:
@@ -90,8 +92,9 @@ class Health:
         with np.errstate(all="ignore"):
             fast = np.abs(trip) > max(0.25 * elapsed, 5) * engine.state.whitening.scale
             unchecked = -anchor.output[1:] * trip < 0.25
-        self.fleeing = (self.fleeing + 1) * (fast & unchecked)
-        lost = self.fleeing >= 3
+            steady = ~(trip * self.trip < 1.4 * self.trip**2)
+        self.trip, self.fleeing = trip, (self.fleeing + 1) * (fast & steady & unchecked)
+        lost = self.fleeing >= _LOOKS
         for block, span in self.layout.spans:
             if block.transform == "LogTransform":
                 lost[span] |= anchor.x[span] > _LARGEST_LOG

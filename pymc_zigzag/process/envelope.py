@@ -18,7 +18,10 @@ from pymc_zigzag.process.jit import inline, inner
 from pymc_zigzag.process.state import ANCHOR, TRIAL, State, point
 
 _LEAST_SLOPE = 1e-6
-_MOST_LOG_SAFETY = 10.0
+_MEMORY = 1000  # Gradients.
+_SAFETY_PATIENCE = 10_000  # Switches without a miss that lower the safety factor by e.
+_LARGEST_RISE = 0.3
+_LEAST_LOG_SAFETY, _MOST_LOG_SAFETY = -0.2, 10.0
 
 
 @inline
@@ -34,12 +37,12 @@ def width(band: Any, time: float) -> float:
 @inline
 def centre_on_anchor(state: State) -> None:
     """Start the band, and the particle's time, from the anchor."""
-    predicts = state.settings[0]["predicts"]
+    predicts, anchor = state.settings[0]["predicts"], point(state, ANCHOR)
     offset_sum = slope_sum = stiffest = 0.0
     for i in range(len(state.envelope)):
         band, coordinate = state.envelope[i], state.particle[i]
-        band["base"] = point(state, ANCHOR).gradient[i] if predicts else 0.0
-        band["origin"] = coordinate["position"] = point(state, ANCHOR).z[i]
+        band["base"] = anchor.gradient[i] if predicts else 0.0
+        band["origin"] = coordinate["position"] = anchor.z[i]
         coordinate["time"] = 0.0
         offset_sum += band["offset"]
         slope_sum += band["slope"]
@@ -71,11 +74,11 @@ def audit(state: State, time: float) -> tuple[float, float]:
     ratio of an error to its width. The estimate takes the rate's distance from the band to have
     grown linearly from zero.
     """
-    rounding = math.sqrt(state.settings[0]["precision"])
+    rounding, trial = math.sqrt(state.settings[0]["precision"]), point(state, TRIAL)
     outside, worst = 0.0, 0.0
     for i in range(len(state.envelope)):
-        band, gradient = state.envelope[i], point(state, TRIAL).gradient[i]
-        centre, half = prediction(band, point(state, TRIAL).z[i]), width(band, time)
+        band, gradient = state.envelope[i], trial.gradient[i]
+        centre, half = prediction(band, trial.z[i]), width(band, time)
         error = abs(gradient - centre)
         allowed = half + rounding * (1.0 + abs(gradient))
         if error > allowed:
@@ -89,50 +92,51 @@ def audit(state: State, time: float) -> tuple[float, float]:
 
 @inline
 def learn(state: State, time: float, missed: float, switches: int) -> None:
-    """Set each slope from its recent and typical errors, times a common safety factor."""
-    progress = state.progress[0]
-    k = state.knobs
-    _control_safety(progress, missed / state.settings[0]["tolerance"], switches, k)
-    safety = math.exp(progress["log_safety"])
+    """Update each coordinate's curvature and slope from its error at the trial point.
+
+    The slope is a safety factor times a sum of four terms: the recent errors; the peak error, with
+    a long memory for rare steep places; the typical error, scaled by how rough all coordinates
+    have lately been; and how far the curvature is from its usual value.
+    """
+    progress, trial = state.progress[0], point(state, TRIAL)
+    _control_safety(progress, missed / state.settings[0]["tolerance"], switches)
     progress["n_learnt"] += 1
-    weight = 1.0 / min(progress["n_learnt"] + 1, k[6])
+    weight = 1.0 / min(progress["n_learnt"] + 1, _MEMORY)
     per_time = 1.0 / max(time, 1e-100)
     errors = typicals = 0.0
     for i in range(len(state.envelope)):
-        band, position = state.envelope[i], point(state, TRIAL).z[i]
-        surprise = point(state, TRIAL).gradient[i] - prediction(band, position)
+        band = state.envelope[i]
+        surprise = trial.gradient[i] - prediction(band, trial.z[i])
         error = min(max(abs(surprise) - band["offset"], 0.0) * per_time, 10 * band["slope"] + 1)
-        secant = math.copysign(error, surprise) * (position - band["origin"]) * per_time
-        band["curvature"] += k[4] * secant + k[8] * (band["usual"] - band["curvature"])
+        secant = math.copysign(error, surprise) * (trial.z[i] - band["origin"]) * per_time
+        band["curvature"] += 0.2 * secant + 0.02 * (band["usual"] - band["curvature"])
         band["usual"] += weight * (band["curvature"] - band["usual"])
-        band["recent"] = max(band["recent"] * k[2], error)
+        band["recent"] = max(0.9 * band["recent"], error)
+        band["peak"] = max((1 - 1 / _MEMORY) * band["peak"], error)
         band["typical"] += weight * (min(error, band["slope"]) - band["typical"])
         errors += error
         typicals += band["typical"]
-    progress["roughness"] = max(progress["roughness"] * k[9], errors / (typicals + _LEAST_SLOPE))
-    factor = k[1] + k[10] * progress["roughness"]
+    progress["roughness"] = max(0.7 * progress["roughness"], errors / (typicals + _LEAST_SLOPE))
+    safety, factor = math.exp(progress["log_safety"]), 0.6 + 1.15 * progress["roughness"]
     for i in range(len(state.envelope)):
         band = state.envelope[i]
-        unusual = abs(band["curvature"] - band["usual"])
-        band["slope"] = safety * (
-            k[0] * band["recent"] + factor * band["typical"] + k[11] * unusual + _LEAST_SLOPE
-        )
+        seen = band["recent"] + 0.15 * band["peak"] + factor * band["typical"]
+        unusual = 0.27 * abs(band["curvature"] - band["usual"])
+        band["slope"] = safety * (seen + unusual + _LEAST_SLOPE)
 
 
 @inline
-def _control_safety(progress: Any, missed: float, switches: int, k: np.ndarray) -> None:
-    """Hold `missed`, in units of the tolerance, at one per switch in the long run.
+def _control_safety(progress: Any, missed: float, switches: int) -> None:
+    """Hold `missed`, in units of the tolerance, to one per switch in the long run.
 
     One miss raises the safety factor by a bounded amount. The rest of a large miss becomes a debt,
     which switches must pay off before the factor falls again.
     """
-    rise = missed / k[5]
-    progress["debt"] = min(progress["debt"] + max(rise - k[7], 0.0), 10.0)
-    fall = switches / k[5]
-    repaid = min(fall, progress["debt"])
-    progress["debt"] -= repaid
-    level = progress["log_safety"] + min(rise, k[7]) - (fall - repaid)
-    progress["log_safety"] = min(max(level, k[3]), _MOST_LOG_SAFETY)
+    rise, fall = missed / _SAFETY_PATIENCE, switches / _SAFETY_PATIENCE
+    debt = min(progress["debt"] + max(rise - _LARGEST_RISE, 0.0), _MOST_LOG_SAFETY)
+    progress["debt"] = max(debt - fall, 0.0)
+    level = progress["log_safety"] + min(rise, _LARGEST_RISE) - max(fall - debt, 0.0)
+    progress["log_safety"] = min(max(level, _LEAST_LOG_SAFETY), _MOST_LOG_SAFETY)
 
 
 @inner

@@ -7,7 +7,7 @@ from pymc_zigzag.process.jit import inner
 from pymc_zigzag.process.state import MIDDLE, Links, State, point
 from pymc_zigzag.process.whitening import to_model
 
-HEADROOM = 2.0
+_HEADROOM = 2.0
 
 
 @inner
@@ -23,5 +23,5 @@ def excess_rates(state: State, links: Links, z: np.ndarray) -> bool:
         return False
     for i in range(len(rates)):
         rates[i] *= settings["excess_scale"]
-        settings["excess_rate"] = max(settings["excess_rate"], HEADROOM * rates[i])
+        settings["excess_rate"] = max(settings["excess_rate"], _HEADROOM * rates[i])
     return True

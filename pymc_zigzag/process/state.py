@@ -26,7 +26,7 @@ def _record(floats: str = "", integers: str = "", flags: str = "") -> np.dtype:
 COORDINATE = _record("position velocity time clock")
 
 # One coordinate of the envelope; see `envelope.py`.
-BAND = _record("base origin curvature usual offset slope recent typical offset_sum slope_sum")
+BAND = _record("base origin curvature usual offset slope recent typical peak offset_sum slope_sum")
 
 # What happened during one draw. These are the sampler's stats.
 STATS = _record(
@@ -96,7 +96,6 @@ class State(NamedTuple):
     work: np.ndarray  # Room for the whitening.
     log: SwitchLog
     finding: Finding
-    knobs: np.ndarray
 
     @classmethod
     def empty(cls, size: int) -> "State":
@@ -112,12 +111,7 @@ class State(NamedTuple):
             np.zeros((3, size)),
             SwitchLog(np.zeros(capacity), np.zeros(capacity, np.int32)),
             Finding(np.zeros((2, size)), np.full(2, -np.inf)),
-            KNOBS,
         )
-
-
-KNOBS = np.zeros(16)
-KNOBS[:12] = [1, 0.6, 0.9, -0.1, 0.2, 10000, 1000, 0.3, 0.02, 0.7, 1.15, 0.27]
 
 
 @shared

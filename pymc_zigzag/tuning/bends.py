@@ -5,7 +5,7 @@ from scipy.special import ndtri
 
 from pymc_zigzag.process.bend import NO_BENDS, curve
 
-B = dict(least=0.05, most=2.0)
+_LEAST, _MOST = 0.05, 2.0  # The coefficients that are worth having, and that are safe.
 
 
 def fit_bends(x: np.ndarray, allowed: np.ndarray) -> np.ndarray:
@@ -19,9 +19,9 @@ def fit_bends(x: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     design = np.column_stack([u, curve(u, 1, 0)[0] - u, curve(u, 0, 1)[0] - u])
     quantiles = np.sort(x[:, allowed], axis=0)
     unit, left, right = _fit_nonnegative(design - design.mean(axis=0), quantiles)
-    unit = np.maximum(unit, np.maximum(left, right) / B["most"])
+    unit = np.maximum(unit, np.maximum(left, right) / _MOST)
     origin = quantiles.mean(axis=0) - design.mean(axis=0) @ [unit, left, right]
-    worthwhile = np.maximum(left, right) > B["least"] * unit
+    worthwhile = np.maximum(left, right) > _LEAST * unit
     if not worthwhile.any():
         return NO_BENDS
     unit = np.where(worthwhile, unit, 1.0)

@@ -1,26 +1,22 @@
 """Whitening from positions and their gradients.
 
-The matrix `S` with `S Cov(∇U) S = Cov(x)` minimises the Fisher divergence from a standard normal, as
-in nutpie. On a Gaussian it is the covariance exactly, from any `d + 1` points. Zig-Zag depends on
-which root of `S` it moves along; the scales times the symmetric root of the correlation matrix stay
-closest to the model's own axes.
+The matrix `S` with `S Cov(∇U) S = Cov(x)` minimises the Fisher divergence from a standard normal,
+as in nutpie. On a Gaussian it is the covariance exactly, from any `d + 1` points. Zig-Zag depends
+on which root of `S` it moves along; the scales times the symmetric root of the correlation matrix
+stay closest to the model's own axes.
 """
 
 import numpy as np
+from scipy.linalg import eigh
 
 from pymc_zigzag.process.whitening import Whitening
 
-P = dict(prior=1e-3, growth=30.0, cut=1.02, lowcut=2.0, noise=0.0, soft=0.0, hard=0.0)
+LEAST_EIGENVALUE = 1e-13  # Of a correlation matrix.
+
+_PRIOR = 1e-3  # The weight, in rows, of the current whitening.
+_SHRINK, _GROW = 1e-6, 30.0  # The most that one estimate may change a scale.
 _MOST_RANK = 32
-LEAST_EIGENVALUE = 1e-13
-
-
-def from_covariance(centre: np.ndarray, covariance: np.ndarray) -> Whitening:
-    scale = np.sqrt(np.diag(covariance))
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    values = np.maximum(values, LEAST_EIGENVALUE)
-    keep = np.abs(np.log(values)) > np.log(P["cut"])
-    return _with_directions(centre, scale, vectors.T[keep], values[keep])
+_WORTH_A_RANK = 2.0  # The factor by which a direction's variance must be off to earn a row.
 
 
 def estimate(
@@ -31,63 +27,87 @@ def estimate(
     `bounded` says that walls or jumps confine the target. Gradients do not see them, so the spread
     of the draws has to limit the scale.
     """
-    centre = x[-1]
     if kind == "none":
         return current
-    x, gradient = x - x.mean(axis=0), gradient - gradient.mean(axis=0)
+    centre = x[-1]
+    x, gradient = _centred(x, gradient)
     current = current._replace(speed=np.ones(len(centre)))
-    if kind == "dense":
-        z, pulled = current.inverse(x), current.transpose(gradient)
-        root = _fisher_root(z, pulled, bounded)
-        factor = current.forward(root.T)
-        S = factor.T @ factor
-        if P["soft"] and len(x) > 2 * len(S):
-            w = from_covariance(centre, S)
-            zz, gg = w.inverse(x), w.transpose(gradient)
-            r = gg - zz
-            n = len(x)
-            # noise of entry ij
-            var = ((zz**2).T @ r**2) / n
-            sd = np.sqrt((var + var.T) / 4 / n * P["soft"])
-            C = S / np.outer(w.scale, w.scale)
-            vals, vecs = np.linalg.eigh(C)
-            R = (vecs * np.log(np.maximum(vals, 1e-13))) @ vecs.T
-            shrink = np.clip(1 - (sd / (np.abs(R) + 1e-300)) ** 2, 0, 1)
-            np.fill_diagonal(shrink, 1)
-            vals, vecs = np.linalg.eigh(R * shrink)
-            S = (vecs * np.exp(vals)) @ vecs.T * np.outer(w.scale, w.scale)
-        return from_covariance(centre, S)
-    scale = diagonal_scale(current.scale, x, gradient, bounded)
-    if kind == "diagonal":
-        return Whitening.diagonal(centre, scale)
-    return _low_rank(centre, scale, x / scale, gradient * scale, bounded)
+    scale = _diagonal_scale(current.scale, x, gradient, bounded)
+    try:
+        if kind == "dense":
+            return _dense(centre, current, x, gradient, bounded)
+        if kind == "low-rank":
+            return _low_rank(centre, scale, x / scale, gradient * scale, bounded)
+    except np.linalg.LinAlgError:  # Gradients so large that their squares overflow.
+        pass
+    return Whitening.diagonal(centre, scale)
 
 
-def diagonal_scale(
-    current: np.ndarray, x: np.ndarray, gradient: np.ndarray, bounded: bool = False
+def from_factor(centre: np.ndarray, factor: np.ndarray, noise: float = 0.0) -> Whitening:
+    """The whitening of the covariance `factorᵀ factor`.
+
+    A direction whose log variance is within `noise` of 0 is left alone: correcting it would cost
+    time at each gradient, and turn the axes away from the model's for no gain.
+    """
+    scale = np.linalg.norm(factor, axis=0)
+    values, vectors = np.linalg.eigh((factor / scale).T @ (factor / scale))
+    values = np.maximum(values, LEAST_EIGENVALUE)
+    keep = np.abs(np.log(values)) > max(noise, 1e-3)
+    return _with_directions(centre, scale, vectors.T[keep], values[keep])
+
+
+def _centred(x: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Centred rows, with less weight on those whose gradient is unusually large.
+
+    Otherwise one visit to the neck of a funnel would set the scales for all the rest.
+    """
+    distance = np.abs(gradient - gradient.mean(axis=0))
+    size = np.sum((distance / (distance.mean(axis=0) + 1e-300)) ** 2, axis=1)
+    # In few dimensions sizes vary widely by chance.
+    usual = np.median(size) * (1.5 + 20 / x.shape[1]) + 1e-300
+    weight = np.nan_to_num(usual / np.maximum(size, usual), nan=1.0)
+    root = np.sqrt(weight / weight.mean())[:, None]
+    x, gradient = ((rows - weight @ rows / weight.sum()) * root for rows in (x, gradient))
+    return x, gradient
+
+
+def _diagonal_scale(
+    current: np.ndarray, x: np.ndarray, gradient: np.ndarray, bounded: bool
 ) -> np.ndarray:
-    """`(Var x / Var ∇U)^¼` from centred rows, changing by a bounded factor if the gradient is flat."""
+    """`(Var x / Var ∇U)^¼`."""
     spread = np.mean((x / current) ** 2, axis=0)
     steepness = np.mean((gradient * current) ** 2, axis=0)
-    with np.errstate(all="ignore"):
-        if bounded:
-            steepness = np.maximum(steepness, 1 / np.maximum(spread, 1e-2))
-        change = (spread / steepness) ** 0.25
-    return current * np.clip(np.where(spread > 0, change, 1.0), 1e-6, P["growth"])
+    if bounded:
+        steepness = np.maximum(steepness, 1 / np.maximum(spread, 1e-2))
+    change = np.where(spread > 0, (spread / (steepness + 1e-300)) ** 0.25, 1.0)
+    return current * np.clip(change, _SHRINK, _GROW)
 
 
-def _fisher_root(z: np.ndarray, gradient: np.ndarray, bounded: bool) -> np.ndarray:
-    """A matrix `R` with `R Rᵀ = S`, shrunk towards the identity where the rows say little."""
+def _dense(
+    centre: np.ndarray, current: Whitening, x: np.ndarray, gradient: np.ndarray, bounded: bool
+) -> Whitening:
+    z, pulled = current.inverse(x), current.transpose(gradient)
+    axes, lengths = _fisher_axes(z, pulled, bounded)
+    # On a Gaussian the whitened gradient equals the position. What is left over is what makes the
+    # estimate noisy, and random matrix theory gives the spread of eigenvalues that follows.
+    residual = np.sqrt(np.mean((pulled @ axes * lengths - z @ axes / lengths) ** 2))
+    noise = min(1.5 * residual * np.sqrt(z.shape[1] / len(z)), 0.5)
+    return from_factor(centre, current.forward((axes * lengths).T), noise)
+
+
+def _fisher_axes(
+    z: np.ndarray, gradient: np.ndarray, bounded: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvectors of `S` and the roots of its eigenvalues. Where rows say nothing, `S = I`."""
     count, size = z.shape
-    prior = P["prior"] * np.eye(size) * (1 + P["noise"] * size)
-    values, vectors = np.linalg.eigh((z.T @ z + prior) / count)
-    root = vectors * np.sqrt(np.maximum(values, P["prior"] / count))
+    values, vectors = np.linalg.eigh(z.T @ z)
+    spread = (np.maximum(values, 0) + _PRIOR) / count
+    root = vectors * np.sqrt(spread)
     pulled = gradient @ root
-    values, vectors = np.linalg.eigh((pulled.T @ pulled + root.T @ prior @ root) / count)
+    values, vectors = np.linalg.eigh((pulled.T @ pulled + _PRIOR * np.diag(spread)) / count)
     floor = 1.0 if bounded and count > 2 * size else max(1e-14 * values[-1], 1e-300)
-    factor = root @ vectors * np.maximum(values, floor) ** -0.25
-    vectors, values, _ = np.linalg.svd(factor)
-    return vectors * np.clip(values, 1e-6, P["growth"])
+    axes, lengths, _ = np.linalg.svd(root @ vectors * np.maximum(values, floor) ** -0.25)
+    return axes, np.clip(lengths, _SHRINK, _GROW)
 
 
 def _low_rank(
@@ -95,20 +115,18 @@ def _low_rank(
 ) -> Whitening:
     """Correct the diagonal in the few directions where it is most wrong."""
     span = np.linalg.qr(np.vstack([_leading(z), _leading(gradient)]).T)[0]
-    root = _fisher_root(z @ span, gradient @ span, bounded)
-    values, vectors = np.linalg.eigh(root @ root.T)
-    values = np.maximum(values, LEAST_EIGENVALUE)
-    misfit = np.abs(np.log(values))
+    axes, lengths = _fisher_axes(z @ span, gradient @ span, bounded)
+    misfit = np.abs(np.log(lengths**2))
     keep = np.argsort(-misfit)[:_MOST_RANK]
-    keep = keep[misfit[keep] > np.log(P["lowcut"])]
-    return _with_directions(centre, scale, (span @ vectors[:, keep]).T, values[keep])
+    keep = keep[misfit[keep] > np.log(_WORTH_A_RANK)]
+    return _with_directions(centre, scale, (span @ axes[:, keep]).T, lengths[keep] ** 2)
 
 
 def _leading(rows: np.ndarray) -> np.ndarray:
-    """The principal directions that stand out from the rest, without a `d × d` array."""
-    values, vectors = np.linalg.eigh(rows @ rows.T)
-    count = min(_MOST_RANK, len(rows) // 4, rows.shape[1] // 2)
-    return vectors[:, len(values) - count :].T @ rows
+    """The first principal directions, without a `d × d` array."""
+    count = max(min(_MOST_RANK, len(rows) // 4, rows.shape[1]), 1)
+    vectors = eigh(rows @ rows.T, subset_by_index=(len(rows) - count, len(rows) - 1), check_finite=False)[1]
+    return vectors.T @ rows
 
 
 def _with_directions(

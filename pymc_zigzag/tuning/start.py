@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pymc_zigzag.process.whitening import Whitening
-from pymc_zigzag.tuning.estimate import estimate, from_covariance
+from pymc_zigzag.tuning.estimate import estimate, from_factor
 
 # Maps rows of positions to rows of (logp, its gradient).
 Evaluate = Callable[[np.ndarray], np.ndarray]
@@ -25,7 +25,7 @@ _PROBE = 1e-2  # The step of finite differences, in standard deviations.
 
 class Start(NamedTuple):
     whitening: Whitening  # Its centre is the starting point.
-    gaussian: bool
+    gaussian: bool  # Whether the fit is so close that a few windows will do.
 
 
 def jitter(evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -44,16 +44,18 @@ def find_start(evaluate: Evaluate, x: np.ndarray, kind: str, rng: np.random.Gene
         laplace = _laplace(evaluate, rough, kind, rng)
         if laplace is None:
             return Start(rough, False)
-        z = rng.standard_normal((7, len(x)))
-        points = laplace.centre + laplace.forward(np.vstack([np.zeros(len(x)), z]))
+        # Opposite corners, one standard deviation out in every coordinate: one of each pair is
+        # sure to lie on the narrow side of a funnel.
+        z = rng.choice([-1.0, 1.0], (3, len(x)))
+        points = laplace.position(np.vstack([np.zeros(len(x)), z, -z]))
         outputs = evaluate(points)
-        misfit = np.abs(outputs[0, 0] - outputs[1:, 0] - 0.5 * np.sum(z**2, axis=1))
+        misfit = np.abs(outputs[0, 0] - outputs[1:, 0] - len(x) / 2)
         misfit[~np.isfinite(outputs[1:]).all(axis=1)] = np.inf
-    if not np.median(misfit) < len(x):
+    typical = np.median(misfit.reshape(2, -1).max(axis=0))
+    if not typical < len(x):
         return Start(rough, False)
-    first_good = np.argmax(misfit < len(x))
-    close = np.median(misfit) < 1 + 0.3 * np.sqrt(len(x))
-    return Start(laplace._replace(centre=points[1 + first_good]), bool(close))
+    start = points[1 + np.argmax(misfit < len(x))]
+    return Start(laplace._replace(centre=start), bool(typical < 1 + 0.5 * np.sqrt(len(x))))
 
 
 def _laplace(
@@ -106,7 +108,7 @@ def _curvature(
     steps = mode.forward(directions)
     changes = (output[1:] - evaluate(mode.centre + _PROBE * steps)[:, 1:]) / _PROBE
     hessian = mode.transpose(changes)
-    if not np.isfinite(np.sum(hessian**2)):
+    if not np.isfinite(np.sum(hessian**2)) or mode.scale.min() < 1e-100:
         return mode._replace(scale=mode.scale * _PROBE), False
     if kind != "dense":
         x, gradient = np.vstack([steps, -steps]), np.vstack([changes, -changes])
@@ -114,4 +116,4 @@ def _curvature(
         return measured, bool(np.abs(np.log(measured.scale / mode.scale)).max() < np.log(3))
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     factor = mode.forward((vectors / np.sqrt(np.maximum(np.abs(values), 1e-8))).T)
-    return from_covariance(mode.centre, factor.T @ factor), 0.01 < values[0] <= values[-1] < 100
+    return from_factor(mode.centre, factor), 0.01 < values[0] <= values[-1] < 100

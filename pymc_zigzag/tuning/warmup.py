@@ -10,7 +10,7 @@ from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.tuning.bends import fit_bends
 from pymc_zigzag.tuning.choice import reason_to_adjust
 from pymc_zigzag.tuning.estimate import LEAST_EIGENVALUE, estimate
-from pymc_zigzag.tuning.pace import choose_pace
+from pymc_zigzag.tuning.pace import choose_interval, choose_speeds
 from pymc_zigzag.tuning.start import Evaluate, find_start
 from pymc_zigzag.tuning.windows import Windows
 
@@ -54,6 +54,8 @@ class Warmup:
             new = self._fit(engine)
         if all(np.isfinite(part).all() for part in new):
             self.growing = (self.growing + 1) * (new.scale > 3 * old.scale)
+            if self.growing.any():
+                self.windows.gaussian = False
             install(engine, self.options, new, afresh=self.windows.searching)
         self.windows.open_next()
         self._limit_work(engine)
@@ -83,17 +85,13 @@ class Warmup:
         y, gradient, _ = straighten(bends, x, gradient)
         bounded = bool(engine.progress["met_discontinuity"] or settings["adjusted"])
         new = estimate(self.kind, old, y, gradient, bounded)._replace(bends=bends)
-        cost = np.mean(draws.stats["n_grad"][-30:])
-        speed, interval = choose_pace(
-            new.inverse(y - new.centre),
-            new.transpose(gradient),
-            old.speed,
-            settings["interval"],
-            cost,
-        )
+        z = new.inverse(y - y[-1])
         if self.options.interval is None:
-            settings["interval"] = interval
-        return new if self.kind == "none" else new._replace(speed=speed)
+            cost = np.mean(draws.stats["n_grad"][-30:])
+            settings["interval"] = choose_interval(z, settings["interval"], cost)
+        if self.kind == "none":
+            return new
+        return new._replace(speed=choose_speeds(z, new.transpose(gradient)))
 
 
 def install(engine: Engine, options: Options, whitening: Whitening, afresh: bool) -> None:
@@ -107,13 +105,14 @@ def install(engine: Engine, options: Options, whitening: Whitening, afresh: bool
     if options.bound is not None:
         envelope["offset"], envelope["slope"] = options.bound.widths(whitening)
     elif afresh:
-        envelope["offset"], envelope["recent"], envelope["typical"] = 0.0, 0.3, 0.3
+        envelope["offset"] = envelope["peak"] = 0.0
+        envelope["recent"] = envelope["typical"] = 0.3
         envelope["slope"] = envelope["curvature"] = envelope["usual"] = 1.0
         progress["n_learnt"] = progress["log_safety"] = progress["debt"] = 0
     else:
         gain = whitening.speed / old.speed
         envelope["offset"] *= gain * whitening.scale / old.scale
-        for field in ("slope", "recent", "typical", "curvature", "usual"):
+        for field in ("slope", "recent", "typical", "peak", "curvature", "usual"):
             envelope[field] *= gain**2
         progress["n_learnt"] = min(progress["n_learnt"], 50)
     if afresh:

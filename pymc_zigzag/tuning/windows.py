@@ -17,8 +17,7 @@ _HISTORY_CELLS = 2_000_000
 class Windows:
     def __init__(self, size: int, gaussian: bool) -> None:
         self.count, self.gaussian = 0, gaussian
-        self.ends = _ENDS_AFTER_GAUSSIAN_START if gaussian else _ENDS
-        self.end = self.ends[0]
+        self.open_next()
         self.capacity = min(max(_HISTORY_CELLS // size, 200), 1000)
         self.ring = Draws.empty(self.capacity, size, gradients=True)
 
@@ -40,7 +39,8 @@ class Windows:
         return self.ring.stats["lp"][self._recent_slots()]
 
     def open_next(self) -> None:
-        self.end = next((end for end in self.ends if end > self.count), 2 * self.count)
+        ends = _ENDS_AFTER_GAUSSIAN_START if self.gaussian else _ENDS
+        self.end: int = next((end for end in ends if end > self.count), 2 * self.count)
 
     def _recent_slots(self) -> np.ndarray:
         share = 0.9 if self.gaussian else 0.34 if self.count <= _SEARCH else 0.7

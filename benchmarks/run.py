@@ -1,0 +1,105 @@
+"""Compare Zig-Zag with PyMC's NUTS and nutpie, each on its defaults and one core.
+
+python benchmarks/run.py --posteriordb PATH [--jobs 2] [--out FOLDER] [NAME ...]
+"""
+
+import os
+
+os.environ["OMP_NUM_THREADS"] = "1"
+
+import argparse
+import logging
+import multiprocessing
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import nutpie
+import pandas as pd
+import pymc as pm
+import report
+from posteriors import POSTERIORS
+from targets import TARGETS
+
+import pymc_zigzag as zz
+from pymc_zigzag.diagnostics import gradients_spent
+
+RUN = {"draws": 1000, "tune": 1000, "chains": 2, "cores": 1}
+PYMC = RUN | {
+    "progressbar": False,
+    "compute_convergence_checks": False,
+    "discard_tuned_samples": False,
+}
+SEEDS = (1, 2, 3)
+
+
+def with_nutpie(seed, **options):
+    compiled = nutpie.compile_pymc_model(pm.modelcontext(None))
+    began = time.perf_counter()
+    idata = nutpie.sample(
+        compiled, seed=seed, progress_bar=False, save_warmup=True, **RUN, **options
+    )
+    idata.sample_stats.attrs["sampling_time"] = time.perf_counter() - began
+    return idata
+
+
+SAMPLERS = {
+    "zz.sample": lambda seed: zz.sample(random_seed=seed, **PYMC),
+    "ZigZag step": lambda seed: pm.sample(step=zz.ZigZag(), random_seed=seed, **PYMC),
+    "PyMC NUTS": lambda seed: pm.sample(nuts_sampler="pymc", random_seed=seed, **PYMC),
+    "nutpie": with_nutpie,
+    "nutpie low-rank": partial(with_nutpie, adaptation="low_rank"),
+}
+
+
+def measure(name, checkout):
+    """A row for each sampler and seed."""
+    logging.getLogger("pymc").setLevel(logging.CRITICAL)
+    warnings.simplefilter("ignore")
+    rows = []
+    with pm.Model() as model:
+        TARGETS[name]() if name in TARGETS else POSTERIORS[name](checkout)
+        size = sum(value.size for value in model.initial_point().values())
+        for sampler, run in SAMPLERS.items():
+            for seed in SEEDS:
+                began = time.perf_counter()
+                idata = run(seed)
+                wall = time.perf_counter() - began
+                row = zz.compare({sampler: idata}, [rv.name for rv in model.free_RVs]).iloc[0]
+                warmup = gradients_spent(idata, include_warmup=True) - row["gradients"]
+                extra = {"warmup_gradients": warmup, "compile_seconds": wall - row["seconds"]}
+                rows.append(
+                    {"target": name, "size": size, "sampler": sampler, "seed": seed, **row, **extra}
+                )
+    print(name, "done", flush=True)
+    return rows
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="*", help=f"of {', '.join([*TARGETS, *POSTERIORS])}")
+    parser.add_argument("--posteriordb", type=Path, help="a checkout of stan-dev/posteriordb")
+    parser.add_argument("--jobs", type=int, default=1, help="targets to run at once")
+    parser.add_argument(
+        "--out", type=Path, default=Path(), help="the folder for the CSV and the plot"
+    )
+    args = parser.parse_args()
+    if args.posteriordb and not (args.posteriordb / "posterior_database").is_dir():
+        parser.error(f"{args.posteriordb} has no folder posterior_database")
+    available = [*(POSTERIORS if args.posteriordb else ()), *TARGETS]
+    if unknown := set(args.names) - set(available):
+        parser.error(f"unknown, or in need of --posteriordb: {', '.join(unknown)}")
+
+    with ProcessPoolExecutor(args.jobs, multiprocessing.get_context("spawn")) as pool:
+        parts = pool.map(partial(measure, checkout=args.posteriordb), args.names or available)
+        runs = pd.DataFrame([row for part in parts for row in part])
+    args.out.mkdir(parents=True, exist_ok=True)
+    runs.to_csv(args.out / "benchmark.csv", index=False)
+    print(report.tables(runs))
+    report.plot(runs).savefig(args.out / "benchmark.png", dpi=100)
+
+
+if __name__ == "__main__":
+    main()

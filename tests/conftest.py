@@ -1,0 +1,17 @@
+import logging
+import os
+import re
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest
+
+
+@pytest.fixture
+def said(caplog):
+    """A function that returns what ZigZag has logged so far, at INFO and above."""
+    caplog.set_level(logging.INFO, logger="pymc")
+    return lambda: [
+        line for m in caplog.messages for line in m.splitlines() if re.match(r"ZigZag(?!: \[)", line)
+    ]

@@ -1,0 +1,113 @@
+"""Quiet sampling calls, comparisons within Monte Carlo error, and models with known answers."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph import Apply, Op
+
+import pymc_zigzag as zz
+from pymc_zigzag.chain import Chain
+from pymc_zigzag.model.target import Binding, Target
+from pymc_zigzag.options import Options
+from pymc_zigzag.process.state import Draws
+
+Z_LIMIT = 4.5
+QUIET = {
+    "chains": 4,
+    "cores": 1,
+    "random_seed": 1,
+    "progressbar": False,
+    "compute_convergence_checks": False,
+}
+
+
+def through_pymc(draws=1000, step=None, tune=500, **options):
+    return pm.sample(draws, tune=tune, step=step or zz.ZigZag(), **QUIET | options)
+
+
+def native(draws=5000, **options):
+    return zz.sample(draws, **QUIET | options)
+
+
+def assert_mean(values, truth, min_ess=400):
+    """The mean of chain × draw `values` is within Monte Carlo error of `truth`."""
+    values = np.asarray(values, float)
+    ess = float(np.squeeze(az.ess(values, method="mean")))
+    assert ess >= min_ess, f"an ESS of {ess:.0f} is too small to judge by"
+    error = values.std() / np.sqrt(ess)
+    assert abs(values.mean() - truth) <= Z_LIMIT * error, f"{values.mean()} ≠ {truth} ± {error}"
+
+
+def assert_law(values, law, min_ess=400):
+    for share in (0.03, 0.25, 0.5, 0.75, 0.97):
+        assert_mean(np.asarray(values) < law.ppf(share), share, min_ess)
+
+
+def assert_replicates(values, truth):
+    """The mean of independent `values` is within Monte Carlo error of `truth`."""
+    values = np.asarray(values)
+    error = values.std(ddof=1) / np.sqrt(len(values))
+    assert abs(values.mean() - truth) <= Z_LIMIT * error, f"{values.mean()} ≠ {truth} ± {error}"
+
+
+def one_variable(distribution, *args, **kwargs):
+    with pm.Model() as model:
+        distribution("x", *args, **kwargs)
+    return model
+
+
+def chain_runner(model):
+    """Compile once, for tests that need hundreds of short runs."""
+    point = model.initial_point(0)
+    target = Target(model, model.value_vars, point)
+
+    def run(rng, tune, draws, **options):
+        chain = Chain(Options(**options), target.layout, record=False)
+        chain.attach(Binding(target, point), rng)
+        chain.start(point, tune=tune > 0)
+        chain.fill(Draws.empty(tune, target.layout.size))
+        chain.end_warmup()
+        chain.fill(kept := Draws.empty(draws, target.layout.size))
+        return kept
+
+    return run
+
+
+class PythonSlope(Op):
+    """The gradient of `PythonNormal`. It counts its calls."""
+
+    calls = 0
+
+    def make_node(self, x):
+        return Apply(self, [x], [x.type()])
+
+    def perform(self, node, inputs, outputs):
+        PythonSlope.calls += 1
+        outputs[0][0] = np.asarray(-inputs[0])
+
+
+class NoGradient(Op):
+    """The standard normal's log density in Python. `hook(x)` runs first, and may raise."""
+
+    def __init__(self, hook=None):
+        self.hook = hook
+
+    def make_node(self, x):
+        return Apply(self, [x], [pt.dscalar()])
+
+    def perform(self, node, inputs, outputs):
+        if self.hook:
+            self.hook(inputs[0])
+        outputs[0][0] = np.asarray(-0.5 * np.sum(inputs[0] ** 2))
+
+
+class PythonNormal(NoGradient):
+    def grad(self, inputs, upstream):
+        return [upstream[0] * PythonSlope()(inputs[0])]
+
+
+def python_normal(hook=None, shape=()):
+    with pm.Model() as model:
+        pm.Potential("density", PythonNormal(hook)(pm.Flat("x", shape=shape)))
+    return model

@@ -1,0 +1,203 @@
+"""Walls, jumps, kinks, funnels and heavy tails: the right answer, or a warning."""
+
+import logging
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pytensor.raise_op import Assert
+from scipy import stats
+from support import assert_law, assert_mean, native, one_variable, python_normal, through_pymc
+
+import pymc_zigzag as zz
+
+
+def walled(beyond=-np.inf):
+    with pm.Model() as model:
+        pm.Normal("bystander")
+        x = pm.Normal("x", initval=1.0)
+        pm.Potential("wall", pt.switch(x > 0.5, 0.0, beyond))
+    return model
+
+
+@pytest.mark.parametrize("beyond", [-np.inf, np.nan, -1e10])
+def test_a_wall_changes_the_method_and_is_named_once(beyond, said):
+    with walled(beyond):
+        idata = native()
+    assert_law(idata.posterior["x"], stats.truncnorm(0.5, np.inf))
+    assert idata.sample_stats["adjusted"].all()
+    [message] = said()
+    assert "in 'x'" in message
+    assert "bystander" not in message
+
+
+def test_a_wall_that_the_data_put_there():
+    with pm.Model():
+        top = pm.Pareto("top", alpha=2, m=1, initval=6.0)
+        pm.Uniform("obs", 0, top, observed=[0.4, 2.2, 3.0, 1.1])
+        assert_law(native().posterior["top"], stats.pareto(6, scale=3))
+
+
+def test_a_flat_density_between_walls():
+    with pm.Model():
+        x = pm.Flat("x", shape=2)
+        pm.Potential("box", pt.switch(pt.all(abs(x) < np.array([1, 30])), 0.0, -np.inf))
+        draws = native().posterior["x"].values
+    assert_law(draws[..., 1], stats.uniform(-30, 60))
+    assert_mean(draws[..., 0] * draws[..., 1] > 0, 0.5)
+
+
+def test_a_small_jump_among_many_smooth_coordinates(said):
+    with pm.Model():
+        pm.StudentT("smooth", nu=6, shape=100)
+        pm.Potential("jump", pt.switch(pm.Normal("x") > 0, -0.1, 0.0))
+        idata = native(2000)
+    assert idata.sample_stats["adjusted"].all()
+    assert_mean(idata.posterior["x"] > 0, 1 / (1 + np.exp(0.1)))
+    [message] = said()
+    assert "jump in 'x'." in message
+
+
+def test_a_change_point():
+    t, y = np.arange(20), np.random.default_rng(1).normal(1.0 * (np.arange(20) >= 12))
+    with pm.Model():
+        pm.Normal("obs", pt.switch(t > pm.Uniform("when", 0, 19), 1.0, 0.0), observed=y)
+        draws = native(10_000).posterior["when"]
+    weight = np.array([stats.norm.pdf(y, t > k).prod() for k in range(19)])
+    assert_mean(draws, np.average(np.arange(19) + 0.5, weights=weight))
+
+
+@pytest.mark.parametrize(("size", "adjusted"), [(3, False), (60, True)])
+def test_a_few_kinks_are_thinned_and_many_are_adjusted(size, adjusted):
+    with one_variable(pm.Laplace, 0, 1, shape=size):
+        idata = native(3000)
+    assert (idata.sample_stats["adjusted"] == adjusted).all()
+    assert_law(idata.posterior["x"][..., 0], stats.laplace)
+
+
+@pytest.mark.parametrize(
+    ("distribution", "args", "law"),
+    [
+        (pm.Gamma, (0.3, 1), stats.gamma(0.3)),
+        (pm.Cauchy, (0, 1), stats.cauchy),
+        (pm.Gumbel, (500, 0.01), stats.gumbel_r(500, 0.01)),
+    ],
+    ids=["steep side", "heavy tails", "overflow on the way"],
+)
+def test_smooth_but_awkward_targets_are_thinned_in_silence(distribution, args, law, said):
+    with one_variable(distribution, *args):
+        idata = native(20_000)
+    assert_law(idata.posterior["x"], law)
+    assert not idata.sample_stats["adjusted"].any()
+    assert said() == []
+
+
+def test_overflow_in_early_warm_up_is_no_wall(said):
+    rng = np.random.default_rng(1)
+    x = rng.normal(0, 300, 200)
+    with pm.Model():
+        rate = pt.exp(pm.Normal("a") + pm.Normal("b") * x)
+        pm.Poisson("obs", rate, observed=rng.poisson(np.exp(1 + 0.002 * x)))
+        idata = native(200, chains=16)
+    assert not idata.sample_stats["adjusted"].any()
+    assert said() == []
+
+
+def test_a_funnel(said):
+    with pm.Model():
+        v = pm.Normal("v", 0, 3)
+        pm.Normal("x", 0, pt.exp(v / 2), shape=4)
+        assert_law(native(10_000).posterior["v"], stats.norm(0, 3), min_ess=100)
+    assert said() == []
+
+
+@pytest.mark.parametrize("excess_rate", [None, 1.0])
+def test_the_adjusted_method_on_a_smooth_target(excess_rate):
+    with one_variable(pm.Gamma, 0.7, 2, shape=3):
+        draws = native(20_000, method="adjusted", excess_rate=excess_rate).posterior["x"]
+    assert_law(draws[..., 0], stats.gamma(0.7, scale=0.5))
+
+
+def test_thinning_stays_inside_a_wall_and_warns_once_per_run_from_workers(said, caplog):
+    with walled():
+        step = zz.ZigZag(method="thinning")
+        for run in (1, 2):
+            idata = through_pymc(300, step, cores=2)
+            assert (
+                sum("method='adjusted'" in line and "wall in 'x'" in line for line in said()) == run
+            )
+    assert (idata.posterior["x"] > 0.5).all()
+    assert idata.sample_stats["n_discontinuities"].sum() > 100
+    assert any(r.levelno == logging.WARNING and "wall" in r.message for r in caplog.records)
+
+
+def test_a_jump_first_met_after_warm_up_is_counted_and_reported(said):
+    with pm.Model():
+        pm.Potential("jump", pt.switch(pm.Normal("x") > 0, -1.5, 0.0))
+        idata = native(500, tune=0)
+    assert idata.sample_stats["n_discontinuities"].sum() > 0
+    assert any("jump in 'x'" in line and "after warm-up" in line for line in said())
+
+
+def test_missed_switches_are_reported(said):
+    with one_variable(pm.Normal, 0, 0.03):
+        idata = native(100, tune=0)
+    assert idata.sample_stats["missed_switches"].sum() > 3
+    assert sum("above tolerance" in line for line in said()) == 1
+
+
+def test_the_cap_on_work_is_reported(said):
+    with one_variable(pm.StudentT, nu=3, shape=5):
+        idata = native(200, max_grad=3)
+    assert idata.sample_stats["reached_max_grad"].any()
+    assert sum("max_grad=3" in line for line in said()) == 1
+
+
+IMPROPER = {
+    "slope": lambda: pm.Potential("slope", 2 * pm.Flat("lost")),
+    "unused": lambda: pm.Flat("lost"),
+    "positive": lambda: pm.HalfFlat("lost"),
+    "separated": lambda: pm.Bernoulli(
+        "y", logit_p=pm.Flat("lost") * np.array([-1, 2]), observed=[0, 1]
+    ),
+    "ridge": lambda: pm.Normal("y", pm.Flat("lost") + pm.Flat("too"), observed=[0.1, 0.5]),
+}
+
+
+@pytest.mark.parametrize("kind", IMPROPER)
+def test_an_improper_posterior_ends_and_names_the_variable(kind, said):
+    with pm.Model():
+        pm.Normal("fine")
+        IMPROPER[kind]()
+        native(200, chains=2)
+    [message] = [line for line in said() if "running away" in line]
+    assert "'lost'" in message
+    assert "'fine'" not in message
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_an_exception_in_a_python_op_reaches_the_user(cores):
+    def fail(x):
+        if x > 1.5:
+            raise RuntimeError("the solver broke")
+
+    with python_normal(fail), pytest.raises(Exception, match="the solver broke"):
+        through_pymc(cores=cores)
+
+
+def test_an_exception_in_compiled_code_reaches_the_user():
+    with pm.Model():
+        x = pm.Normal("x")
+        pm.Potential("check", Assert("x is too large")(-(x**2), x < 1))
+        with pytest.raises(AssertionError, match="x is too large"):
+            native()
+
+
+def test_a_numerical_failure_is_a_wall():
+    def fail(x):
+        if x > 1:
+            np.linalg.cholesky(-np.eye(2))
+
+    with python_normal(fail):
+        assert_law(native(1500, tune=300).posterior["x"], stats.truncnorm(-np.inf, 1))

@@ -1,0 +1,138 @@
+"""Properties of the arrival times, the envelope and the whitening, for arbitrary inputs."""
+
+import numba
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import integrate, stats
+from support import Z_LIMIT
+
+from pymc_zigzag.process import bend, envelope
+from pymc_zigzag.process.arrivals import arrival_time, integrated_rate
+from pymc_zigzag.process.engine import Engine
+from pymc_zigzag.process.foreign import Callback, Random
+from pymc_zigzag.process.state import TRIAL, Draws, Links, State, point
+from pymc_zigzag.process.whitening import Whitening
+
+seeded = settings(derandomize=True, deadline=None, database=None)
+signed = st.floats(-50, 50).map(lambda value: round(value, 6))
+positive = st.floats(1e-3, 50)
+seeds = st.integers(0, 2**32)
+
+
+@seeded
+@given(signed, signed, positive)
+def test_the_integrated_rate_agrees_with_quadrature(rate, growth, span):
+    root = [np.clip(-rate / growth, 0, span)] if growth else None
+    truth = integrate.quad(lambda t: max(rate + growth * t, 0), 0, span, points=root)[0]
+    assert integrated_rate(rate, growth, span) == pytest.approx(truth, rel=1e-7, abs=1e-9)
+
+
+@seeded
+@given(signed, signed, positive)
+def test_the_arrival_time_inverts_the_integrated_rate(rate, growth, mass):
+    time = arrival_time(rate, growth, mass)
+    if np.isinf(time):
+        assert integrated_rate(rate, growth, 1e12) < mass
+    else:
+        assert integrated_rate(rate, growth, time) == pytest.approx(mass, rel=1e-4)
+
+
+@numba.njit
+def audit(state, time):
+    return envelope.audit(state, time)
+
+
+@numba.njit
+def learn(state, time, missed):
+    envelope.learn(state, time, missed, 0)
+
+
+def one_band(base, offset, slope, velocity, gradient):
+    state = State.empty(1)
+    state.settings["precision"], state.settings["tolerance"] = 1e-30, 1e-4
+    band = state.envelope
+    band["base"], band["offset"], band["slope"] = base, offset, slope
+    state.particle["velocity"] = velocity
+    point(state, TRIAL).gradient[:] = gradient
+    return state
+
+
+@seeded
+@given(signed, positive, positive, positive, st.sampled_from([-1.0, 1.0]), signed)
+def test_the_audit_finds_the_distance_of_the_rate_from_the_band(
+    base, offset, slope, time, velocity, gradient
+):
+    missed, _ = audit(one_band(base, offset, slope, velocity, gradient), time)
+    rates = np.maximum(velocity * base + np.array([-1, 1]) * (offset + slope * time), 0)
+    rate = max(velocity * gradient, 0)
+    assert missed == pytest.approx(time / 2 * abs(rate - np.clip(rate, *rates)), abs=1e-9)
+
+
+@seeded
+@given(signed, positive, positive, st.floats(1.01, 9))
+def test_a_violated_envelope_learns_to_cover_the_error(base, slope, time, excess):
+    state = one_band(base, 0.0, slope, 1.0, base + excess * slope * time)
+    learn(state, time, 0.0)
+    assert state.envelope["slope"][0] >= excess * slope * (1 - 1e-6)
+
+
+def run_on_a_logistic(seed, offset, slope, curvature, count):
+    """Thin the logistic density against a fixed envelope, with no PyMC in between."""
+    rng, engine = np.random.default_rng(seed), Engine(1)
+    model = Callback(lambda x: [-2 * np.logaddexp(x[0] / 2, -x[0] / 2), -np.tanh(x[0] / 2)], 1, 2)
+    engine.link(Links(0, model.address, np.zeros(1, np.int64), 0, Random.of(rng)), model, None)
+    options = {"interval": 20, "precision": 1e-16, "max_grad": 10**6, "stated_bound": 1}
+    for name, value in (options | {"predicts": slope > 0}).items():
+        engine.settings[name] = value
+    band, particle = engine.state.envelope, engine.state.particle
+    band["offset"], band["slope"], band["curvature"] = offset, slope, curvature
+    particle["velocity"], particle["clock"] = 1.0, rng.exponential()
+    engine.place(rng.logistic(size=1))
+    assert engine.run(draws := Draws.empty(count, 1), count, 10**9) == count
+    return draws
+
+
+@settings(seeded, max_examples=8)
+@given(seeds, st.floats(0, 0.5), st.floats(0, 1), st.booleans())
+def test_any_envelope_that_holds_gives_the_same_process(seed, curvature, slack, constant):
+    # The gradient lies in (-1, 1) and its slope in (0, 1/2]. Switches come at the rate 1/4.
+    band = (
+        (1 + slack, 0, 0) if constant else (0, max(curvature, 0.5 - curvature) + slack, curvature)
+    )
+    draws = run_on_a_logistic(seed, *band, count=1500)
+    assert stats.kstest(draws.x[:, 0], "logistic").pvalue > 1e-5
+    switches = draws.stats["n_switches"]
+    assert abs(switches.mean() - 20 / 4) < Z_LIMIT * switches.std() / np.sqrt(len(switches))
+
+
+def random_whitening(rng, size, rank):
+    basis = np.linalg.qr(rng.normal(size=(size, size)))[0][:rank]
+    scale, speed = np.exp(rng.normal(size=(2, size)))
+    return Whitening.diagonal(np.zeros(size), scale)._replace(
+        basis=basis, stretch=np.expm1(rng.normal(size=rank)), speed=speed
+    )
+
+
+@seeded
+@given(seeds, st.integers(1, 9), st.integers(0, 9))
+def test_the_whitening_agrees_with_its_matrix(seed, size, rank):
+    whitening = random_whitening(np.random.default_rng(seed), size, min(rank, size))
+    matrix = whitening.forward(np.eye(size)).T
+    np.testing.assert_allclose(whitening.transpose(np.eye(size)), matrix, atol=1e-10)
+    np.testing.assert_allclose(whitening.inverse(matrix.T), np.eye(size), atol=1e-8)
+    assert whitening.mean_speed() == pytest.approx(np.sqrt(np.sum(matrix**2) / size))
+
+
+@seeded
+@given(signed, st.floats(0, 2), st.floats(0, 2), signed)
+def test_straightening_undoes_a_bend_and_carries_the_gradient(y, left, right, slope):
+    bends = np.array([[0.3], [0.7], [left], [right]])
+    ys = y + np.array([[-1e-4], [0], [1e-4]])
+    x = bend.apply(bends, ys.copy())
+    back, gradient, log_jacobian = bend.straighten(bends, x, np.full((3, 1), slope))
+    np.testing.assert_allclose(back, ys, atol=1e-9)
+    assert np.exp(log_jacobian[1]) == pytest.approx((x[2, 0] - x[0, 0]) / 2e-4, rel=1e-6)
+    potential = slope * x[:, 0] - log_jacobian
+    assert gradient[1, 0] == pytest.approx((potential[2] - potential[0]) / 2e-4, rel=1e-5, abs=1e-5)

@@ -1,0 +1,90 @@
+"""Posteriors that only a good start and a good whitening make tractable."""
+
+import tracemalloc
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+from support import assert_law, assert_mean, chain_runner, native, one_variable
+
+from pymc_zigzag.process.whitening import Whitening
+from pymc_zigzag.tuning.estimate import estimate
+
+
+def test_scales_far_apart_and_far_from_the_start(said):
+    mean, sd = np.array([-5e5, 3e-3, 20.0]), np.array([2e3, 1e-6, 1.0])
+    corr = np.array([[1, -0.9995, 0], [-0.9995, 1, 0], [0, 0, 1]])
+    with pm.Model():
+        x = pm.Flat("x", shape=3)
+        pm.Potential("density", pm.logp(pm.MvNormal.dist(np.zeros(3), corr), (x - mean) / sd))
+        draws = native(1000).posterior["x"]
+    for i in range(3):
+        assert_law(draws[..., i], stats.norm(mean[i], sd[i]), min_ess=1500)
+    assert said() == []
+
+
+@pytest.mark.parametrize("precondition", ["dense", "low-rank", "diagonal", "none"])
+def test_each_whitening_gives_the_same_posterior(precondition):
+    cov = np.array([[4, 1.2, 0], [1.2, 1, 0], [0, 0, 0.25]])
+    with one_variable(pm.MvStudentT, nu=8, mu=np.ones(3), scale=cov):
+        draws = native(precondition=precondition).posterior["x"].values
+    assert_law(draws[..., 0], stats.t(8, 1, 2))
+    assert_mean((draws[..., 0] - 1) * (draws[..., 1] - 1), 1.2 * 8 / 6)
+
+
+def test_a_large_model_finds_its_long_direction_without_a_square_array():
+    size = 5000
+    sd = np.geomspace(0.01, 100, size)
+    with pm.Model() as model:
+        u = (pm.Flat("x", shape=size) - 3) / sd
+        pm.Potential("density", -0.5 * (u**2).sum() + 0.5 * 0.99 * u.sum() ** 2 / size)
+    run = chain_runner(model)
+    run(np.random.default_rng(0), 1, 1)
+    tracemalloc.start()
+    x = run(np.random.default_rng(1), 140, 10).x
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * size**2
+    x = run(np.random.default_rng(1), 400, 1000).x
+    along = ((x - 3) / sd).sum(axis=1) / np.sqrt(size)
+    assert_law(along[None], stats.norm(0, 10), min_ess=150)
+
+
+def test_no_chain_of_a_centred_hierarchy_starts_in_the_neck():
+    rng = np.random.default_rng(1)
+    y = rng.normal(5, np.hypot(1, 0.7), 60)
+    with pm.Model() as model:
+        effects = pm.Normal("effects", pm.Flat("mu"), pm.HalfFlat("tau"), shape=len(y))
+        pm.Normal("obs", effects, 0.7, observed=y)
+    run = chain_runner(model)
+    tau = np.exp([run(r, 300, 300).x[:, 1] for r in rng.spawn(24)])
+    grid = np.linspace(0, 4, 4001)
+    total = grid**2 + 0.7**2
+    weight = np.exp(-(len(y) - 1) / 2 * np.log(total) - len(y) * y.var() / (2 * total))
+    assert_mean(tau, np.average(grid, weights=weight))
+
+
+def test_chains_can_end_in_different_modes():
+    with one_variable(pm.NormalMixture, w=[0.5, 0.5], mu=[-20.0, 20.0], sigma=1.0):
+        signs = np.sign(native(50, chains=12, tune=100).posterior["x"].mean("draw"))
+    assert set(signs.values) == {-1, 1}
+
+
+def test_bent_tails_keep_their_mass():
+    with pm.Model():
+        pm.Gamma("g", 0.3, 1)
+        pm.Beta("b", 0.5, 0.5)
+        posterior = native(25_000).posterior
+    assert_law(posterior["g"], stats.gamma(0.3))
+    assert_mean(posterior["g"] > stats.gamma(0.3).ppf(0.995), 0.005)
+    assert_law(posterior["b"], stats.beta(0.5, 0.5))
+
+
+def test_the_whitening_of_a_gaussian_is_exact_from_few_points():
+    rng = np.random.default_rng(1)
+    root = rng.normal(size=(5, 5)) + 2 * np.eye(5)
+    cov, x = root @ root.T, 100 * rng.normal(size=(7, 5))
+    start = Whitening.diagonal(np.zeros(5), np.ones(5))
+    factor = estimate("dense", start, x, np.linalg.solve(cov, x.T).T, False).forward(np.eye(5))
+    np.testing.assert_allclose(factor.T @ factor, cov, rtol=1e-4)
