@@ -13,5 +13,8 @@ def said(caplog):
     """A function that returns what ZigZag has logged so far, at INFO and above."""
     caplog.set_level(logging.INFO, logger="pymc")
     return lambda: [
-        line for m in caplog.messages for line in m.splitlines() if re.match(r"ZigZag(?!: \[)", line)
+        line
+        for m in caplog.messages
+        for line in m.splitlines()
+        if re.match(r"ZigZag(?!: \[)", line)
     ]

@@ -10,6 +10,7 @@ from pymc.pytensorf import compile as compile_function
 from pytensor.compile.mode import Mode
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import applys_between, graph_inputs
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.math import Dot
@@ -52,7 +53,9 @@ class Outputs:
             with model:
                 self._in_bulk = _vectorised(inputs, outputs, layout)
                 if self._in_bulk is None:
-                    self._one = compile_function(inputs, outputs, on_unused_input="ignore")
+                    self._one = compile_function(
+                        inputs, outputs, on_unused_input="ignore", trust_input=True
+                    )
 
     def __call__(self, x: np.ndarray) -> dict[str, np.ndarray]:
         values = self.layout.split(x)
@@ -73,7 +76,7 @@ class Outputs:
         with np.errstate(all="ignore"):
             if self._in_bulk is not None:
                 return self._in_bulk(*inputs)
-            results = [self._one(*point) for point in zip(*inputs, strict=True)]
+            results = [self._one(*(v[row, ...] for v in inputs)) for row in range(len(inputs[0]))]
         return [np.array(column) for column in zip(*results, strict=True)]
 
 
@@ -81,14 +84,10 @@ def _vectorised(inputs: list[Any], outputs: list[Any], layout: Layout) -> Any:
     """The outputs with a leading axis of rows, or None if NumPy would loop over the rows."""
     if any(isinstance(source.type, RandomType) for source in graph_inputs(outputs)):
         return None
-    rows = [
-        pt.tensor(dtype=value.dtype, shape=(None, *value.type.shape), name=value.name)
-        for value in inputs
-    ]
+    rows = [pt.tensor(dtype=value.dtype, shape=(None, *value.type.shape)) for value in inputs]
     try:
-        batched = vectorize_graph(
-            [as_tensor(output) for output in outputs], dict(zip(inputs, rows, strict=True))
-        )
+        plain = rewrite_graph([as_tensor(output) for output in outputs], clone=True)
+        batched = vectorize_graph(plain, dict(zip(inputs, rows, strict=True)))
         batched = [
             result if result.ndim > output.ndim else result[None]
             for result, output in zip(batched, outputs, strict=True)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numba.core.errors import NumbaWarning
 from pymc.exceptions import SamplingError
 from pymc.logprob.utils import ParameterValueError
 from pymc.pytensorf import compile as compile_function
@@ -72,7 +73,7 @@ class Target:
         if not all(isinstance(v.type, TensorType) for v in self.function.maker.fgraph.inputs):
             raise TypeError("an input of logp is not a dense array")
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Cannot cache compiled function")
+            warnings.simplefilter("ignore", NumbaWarning)  # About PyTensor's code, not the user's.
             return entry_point(self.function, self.layout.size)
 
     def __getstate__(self) -> dict[str, Any]:

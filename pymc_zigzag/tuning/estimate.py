@@ -125,7 +125,9 @@ def _low_rank(
 def _leading(rows: np.ndarray) -> np.ndarray:
     """The first principal directions, without a `d × d` array."""
     count = max(min(_MOST_RANK, len(rows) // 4, rows.shape[1]), 1)
-    vectors = eigh(rows @ rows.T, subset_by_index=(len(rows) - count, len(rows) - 1), check_finite=False)[1]
+    vectors = eigh(
+        rows @ rows.T, subset_by_index=(len(rows) - count, len(rows) - 1), check_finite=False
+    )[1]
     return vectors.T @ rows
 
 

@@ -18,7 +18,7 @@ def choose_speeds(z: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     """
     steepness = np.sqrt(np.pi / 2) * np.abs(gradient).mean(axis=0)
     mismatch = np.maximum(z.std(axis=0) * steepness, 1.0)
-    return np.clip(mismatch / np.quantile(mismatch, 0.25), 1.0, _TOP_SPEED)
+    return np.clip((mismatch / np.quantile(mismatch, 0.25)) ** 0.75, 1.0, _TOP_SPEED)
 
 
 def choose_interval(z: np.ndarray, interval: float, cost: float) -> float:
