@@ -1,4 +1,4 @@
-"""How costs grow with dimension, draws and cores, and the cost of the first draw and the skeleton."""
+"""Costs against dimension, draws and cores, and those of the first draw and the skeleton."""
 
 import os
 
@@ -68,7 +68,8 @@ def dimension():
                 idata.sample_stats["n_grad"].sum() + idata.warmup_sample_stats["n_grad"].sum()
             )
             print(
-                f"d = {size}: {1e6 * seconds(idata) / gradients:.0f} µs per gradient, peak {peak_megabytes(run):.0f} MB"
+                f"d = {size}: {1e6 * seconds(idata) / gradients:.0f} µs per gradient, "
+                f"peak {peak_megabytes(run):.0f} MB"
             )
 
 
@@ -83,7 +84,8 @@ def draws_and_cores():
 
             wall, idata = timed(run)
             print(
-                f"{draws} draws: sampling {seconds(idata):.2f} s, in all {wall:.1f} s, peak {peak_megabytes(run):.0f} MB"
+                f"{draws} draws: sampling {seconds(idata):.2f} s, in all {wall:.1f} s, "
+                f"peak {peak_megabytes(run):.0f} MB"
             )
         one, two = (
             np.median(
@@ -97,7 +99,8 @@ def draws_and_cores():
 def first_draw():
     calls = {
         "zz.sample": "zz.sample(1, chains=1, progressbar=False, compute_convergence_checks=False)",
-        "nutpie": "nutpie.sample(nutpie.compile_pymc_model(model), draws=1, chains=1, progress_bar=False)",
+        "nutpie": "nutpie.sample(nutpie.compile_pymc_model(model), draws=1, chains=1, "
+        "progress_bar=False)",
     }
     for name, call in calls.items():
         command = [sys.executable, "-c", FIRST_DRAW.format(call=call)]

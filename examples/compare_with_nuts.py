@@ -1,6 +1,6 @@
 """Zig-Zag and NUTS on the diabetes data (Efron et al. 2004) that scikit-learn ships.
 
-Prints the comparison, and saves three plots in the folder given as an argument, by default this one.
+Prints the comparison, and saves three plots in the folder given as an argument (default: here).
 """
 
 import sys
@@ -37,6 +37,6 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1] if len(sys.argv) > 1 else ".")
     zz.plot_comparison(table)[0].figure.savefig(folder / "comparison.png")
     zz.plot_path(path, ["beta[bmi]", "beta[s1]", "sigma"])[0].figure.savefig(folder / "path.png")
-    zz.plot_plane(path, "beta[s3]", "beta[s4]", max_switches=120).figure.savefig(
+    zz.plot_plane(path, "beta[bmi]", "beta[s5]", max_switches=250).figure.savefig(
         folder / "plane.png"
     )

@@ -84,7 +84,7 @@ class Chain:
         particle["clock"] = self._rng.standard_exponential(len(particle))
 
     def follow(self, values: Point, moved: bool) -> None:
-        """Catch up with changes made by others: to the data, their variables or, if `moved`, ours."""
+        """Catch up with changes to the data, to other steps' variables or, if `moved`, to ours."""
         if not (self._binding.refresh(values) or moved):
             return
         engine = self.engine
@@ -142,7 +142,7 @@ class Chain:
         return made
 
     def _run(self, draws: Draws, most: int) -> int:
-        """One compiled call, sized to last about `_PAUSE_EVERY`. Returns the number of draws made."""
+        """One compiled call, sized to last about `_PAUSE_EVERY`. Returns the draws made."""
         began = time.perf_counter()
         try:
             made = self.engine.run(draws, most, self._budget)

@@ -67,7 +67,9 @@ def select(idata: compat.Result, var_names: VarNames) -> xr.Dataset:
                 f"`var_names` has {quoted(unknown)}, which the posterior does not. Choose from "
                 f"{quoted(posterior.data_vars)}."
             )
-        kept = [name for name in names if not name.startswith("~")] or list(posterior.data_vars)
+        kept = [name for name in names if not name.startswith("~")] or [
+            str(name) for name in posterior
+        ]
         posterior = posterior[[name for name in kept if f"~{name}" not in names]]
     return posterior.astype(float, copy=False)
 

@@ -58,8 +58,8 @@ class Health:
         if self.missed > allowed and self._first("missed"):
             yield Notice(
                 "missed",
-                f"ZigZag missed about {self.missed:.2g} of its first {self.switches} switches, well "
-                f"above tolerance={tolerance:g}, so the draws may be biased. Raise `tune`, "
+                f"ZigZag missed about {self.missed:.2g} of its first {self.switches} switches, "
+                f"well above tolerance={tolerance:g}, so the draws may be biased. Raise `tune`, "
                 "reparameterize, or use method='adjusted', which is exact.",
             )
         if capped and self._first("capped"):

@@ -31,7 +31,7 @@ _STAT_NAMES = tuple("model_logp" if name == "lp" else name for name in STATS.nam
 
 
 class _Stats(dict[str, Any]):
-    """Stats that survive a compound step, which would leave `lp` at 0 for all steps but its last."""
+    """Stats that survive a compound step, which leaves `lp` at 0 in all steps but its last."""
 
     def pop(self, key: str, default: Any = None) -> Any:
         return self[key] if key == "model_logp" else super().pop(key, default)
@@ -110,7 +110,9 @@ class ZigZag(ChainAwareStep):
         self.blocked = blocked
         if skeleton:
             self.stats_dtypes_shapes = self.stats_dtypes_shapes | {STAT: (object, [])}
-            self.stats_dtypes = [self.stats_dtypes[0] | {STAT: object}]
+            self.stats_dtypes = [
+                {name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}
+            ]
         self._sender = Sender()
         self._compile(self._model.initial_point(0) if initial_point is None else initial_point)
         self.begin_chain()
@@ -152,7 +154,7 @@ class ZigZag(ChainAwareStep):
         return {**point, **values}, [stats]
 
     def _catch_up(self, point: Point) -> tuple[Chain, bool]:
-        """The chain, started or brought up to date with `point`, and whether others had moved it."""
+        """The chain, started or brought up to date with `point`, and whether others moved it."""
         chain = self._chain
         if chain is None:
             if Layout.of(self._model, self.vars, point) != self._target.layout:

@@ -90,7 +90,8 @@ def run_on_a_logistic(seed, offset, slope, curvature, count):
     band["offset"], band["slope"], band["curvature"] = offset, slope, curvature
     particle["velocity"], particle["clock"] = 1.0, rng.exponential()
     engine.place(rng.logistic(size=1))
-    assert engine.run(draws := Draws.empty(count, 1), count, 10**9) == count
+    draws = Draws.empty(count, 1)
+    assert engine.run(draws, count, 10**9) == count
     return draws
 
 

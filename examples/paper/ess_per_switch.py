@@ -21,7 +21,8 @@ for excess_rate in (0, 0.25):
         truth = zz.theory.ess_per_switch(model, lambda x, k=k: x**k, excess_rate)
         rows.append((simulated, simulated * error / variance, truth))
         print(
-            f"γ = {excess_rate:<4} k = {k}: simulation {simulated:.3f} ± {rows[-1][1]:.3f}, theory {truth:.5f}"
+            f"γ = {excess_rate:<4} k = {k}: simulation {simulated:.3f} ± {rows[-1][1]:.3f}, "
+            f"theory {truth:.5f}"
         )
     simulated, errors, truths = np.transpose(rows)
     points = ax.errorbar(POWERS, simulated, 2 * errors, fmt="o", ms=4, label=f"γ = {excess_rate}")

@@ -35,7 +35,8 @@ for ax, (family, a, targets) in zip(figure(2), panels, strict=True):
         if np.isfinite(limit):
             ax.axhline(limit, ls="--", lw=1, color=colour)
         print(
-            f"{family:9} {label}: P(x ≥ {a}) simulation {shares.mean():.4f}, truth {law.sf(a):.4f}; "
+            f"{family:9} {label}: P(x ≥ {a}) simulation {shares.mean():.4f}, "
+            f"truth {law.sf(a):.4f}; "
             f"T·Var simulation {rows[-1][0]:.4f} ± {rows[-1][1]:.4f}, theory {limit:.4f}"
         )
     ax.set(xscale="log", yscale="log", xlabel="T", ylabel="T · Var", title=f"{family}, P(x ≥ {a})")

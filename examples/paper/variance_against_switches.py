@@ -56,7 +56,8 @@ for ax, (name, power, model, simulate, law, potential) in zip(
     (value, error), best = zigzag[-1], variance / COUNTS[-1]
     print(
         f"{name:24} ESS / N at N = {COUNTS[-1]}: simulation {best / value:.3f} ± "
-        f"{best * error / value**2:.3f}, theory {per_switch:.3f}, Metropolis {best / walked[-1]:.3f}"
+        f"{best * error / value**2:.3f}, theory {per_switch:.3f}, "
+        f"Metropolis {best / walked[-1]:.3f}"
     )
 axes[0].set_ylabel("variance")
 axes[0].legend()

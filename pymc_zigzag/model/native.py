@@ -37,9 +37,8 @@ def entry_point(function: Any, size: int) -> Any:
     extras, slot = [], 1
     for kind in others:
         shape = "".join(f"context[{slot + 1 + axis}], " for axis in range(kind.ndim))
-        extras.append(
-            f"carray(as_pointer(context[{slot}]), ({shape}), np.{np.dtype(kind.dtype).type.__name__})"
-        )
+        dtype = np.dtype(kind.dtype).type.__name__
+        extras.append(f"carray(as_pointer(context[{slot}]), ({shape}), np.{dtype})")
         slot += 1 + kind.ndim
     cast = "" if position.dtype == "float64" else f".astype(np.{position.dtype})"
     source = _TEMPLATE.format(

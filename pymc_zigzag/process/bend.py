@@ -45,7 +45,7 @@ def apply(bends: np.ndarray, y: np.ndarray) -> np.ndarray:
 def straighten(
     bends: np.ndarray, x: np.ndarray, gradient: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From rows of `x` and of `∇U`: `y`, the gradient of the potential of `y`, and `log |dx/dy|`."""
+    """From rows of `x` and `∇U`: `y`, the gradient of its potential, and `log |dx/dy|`."""
     index = bent(bends)
     if not len(index):
         return x, gradient, np.zeros(x.shape[:-1])

@@ -7,6 +7,8 @@ bisection is a jump; likewise, a change in the gradient that survives is a kink.
 
 import math
 
+import numpy as np
+
 from pymc_zigzag.process.evaluation import copy_point, evaluate, is_finite, potential
 from pymc_zigzag.process.jit import inline, inner
 from pymc_zigzag.process.motion import position_at
@@ -49,16 +51,16 @@ def _kink_between(state: State, a: Point, b: Point) -> float:
 
 
 @inline
-def _surprise(state: State, a: Point, b: Point, kink: bool) -> float:
+def _surprise(state: State, a: Point, b: Point, kink: np.bool_) -> float:
     return _kink_between(state, a, b) if kink else jump_between(state, a, b)
 
 
 @inner
-def locate(state: State, links: Links, time: float, kink: bool) -> tuple[int, float]:
+def locate(state: State, links: Links, time: float, kink: np.bool_) -> tuple[int, float]:
     """Bisect the path from the anchor to the trial point, for a kink or else for a jump or wall.
 
     Returns the verdict and the time of the LEFT point. After BREAK, the break lies between
-    the LEFT and RIGHT points.
+    the LEFT and RIGHT points. (For a Python `bool`, Numba would compile one version per value.)
     """
     left, middle, right = point(state, LEFT), point(state, MIDDLE), point(state, RIGHT)
     copy_point(point(state, ANCHOR), left)

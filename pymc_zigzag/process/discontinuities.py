@@ -10,7 +10,7 @@ from pymc_zigzag.process.evaluation import is_finite, potential
 from pymc_zigzag.process.foreign import copy_vector, exponential
 from pymc_zigzag.process.jit import inline, inner
 from pymc_zigzag.process.motion import flip, rewind, settle
-from pymc_zigzag.process.state import ANCHOR, LEFT, RIGHT, TRIAL, Links, State, point
+from pymc_zigzag.process.state import ANCHOR, LEFT, RIGHT, TRIAL, Links, Point, State, point
 
 PASSED, TURNED_BACK, BROKEN = range(3)
 
@@ -45,6 +45,7 @@ def check_stride(state: State, links: Links, time: float) -> int:
 @inner
 def _investigate(state: State, links: Links, time: float, score: float, lost: bool) -> int:
     progress, tally = state.progress[0], state.tally[0]
+    left, right = point(state, LEFT), point(state, RIGHT)
     verdict, when = locate(state, links, time, np.False_)
     if verdict == FAILED:
         return BROKEN
@@ -52,14 +53,13 @@ def _investigate(state: State, links: Links, time: float, score: float, lost: bo
         progress["alarm"] *= math.exp(_ALARM_RISE)
         return PASSED
     if verdict == BREAK:
-        _note_finding(state)
+        _note_finding(state, left, right)
         progress["alarm"] = min(progress["alarm"], 0.1 * score)
-        rise = potential(point(state, RIGHT)) - potential(point(state, LEFT))
-        if not is_finite(point(state, RIGHT)) or rise > exponential(links.random):
+        if not is_finite(right) or potential(right) - potential(left) > exponential(links.random):
             rewind(state, links.random, when)
             for i in range(len(state.particle)):
                 flip(state, i)
-            settle(state, point(state, LEFT), when)
+            settle(state, left, when)
             return TURNED_BACK
         if not lost:
             return PASSED
@@ -73,17 +73,15 @@ def _investigate(state: State, links: Links, time: float, score: float, lost: bo
 
 
 @inner
-def _note_finding(state: State) -> None:
+def _note_finding(state: State, left: Point, right: Point) -> None:
     state.tally[0]["n_discontinuities"] += 1
     state.progress[0]["met_discontinuity"] = True
-    finding = state.finding
-    if point(state, ANCHOR).output[0] > finding.logp[0]:
-        copy_vector(point(state, LEFT).x, finding.x[0])
-        copy_vector(point(state, RIGHT).x, finding.x[1])
-        finding.logp[0] = point(state, ANCHOR).output[0]
-        finding.logp[1] = (
-            point(state, RIGHT).output[0] if is_finite(point(state, RIGHT)) else -math.inf
-        )
+    finding, logp = state.finding, point(state, ANCHOR).output[0]
+    if logp > finding.logp[0]:
+        copy_vector(left.x, finding.x[0])
+        copy_vector(right.x, finding.x[1])
+        finding.logp[0] = logp
+        finding.logp[1] = right.output[0] if is_finite(right) else -math.inf
 
 
 @inner
@@ -94,7 +92,8 @@ def cover_kink(state: State, links: Links, time: float) -> bool:
     """
     verdict, _ = locate(state, links, time, np.True_)
     if verdict == BREAK:
+        before, after = point(state, LEFT).gradient, point(state, RIGHT).gradient
         for i in range(len(state.envelope)):
-            jump = abs(point(state, RIGHT).gradient[i] - point(state, LEFT).gradient[i])
-            state.envelope[i]["offset"] = max(state.envelope[i]["offset"], 1.1 * jump)
+            band = state.envelope[i]
+            band["offset"] = max(band["offset"], 1.1 * abs(after[i] - before[i]))
     return verdict != FAILED

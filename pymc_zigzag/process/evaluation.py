@@ -56,4 +56,5 @@ def is_finite(at: Point) -> bool:
 
 @inline
 def copy_point(source: Point, target: Point) -> None:
+    """A point's arrays lie end to end in memory, starting with `z`."""
     copy_floats(source.z.ctypes.data, target.z.ctypes.data, 4 * len(source.z) + 2)

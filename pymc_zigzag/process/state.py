@@ -44,7 +44,8 @@ SETTINGS = _record(
 PROGRESS = _record(
     floats=(
         "time into_draw "  # Process time at the anchor: in all, and since the last draw.
-        "horizon roughness log_safety debt alarm "  # Controllers of the envelope and of the search for jumps.
+        "horizon roughness log_safety debt "  # What the envelope's coordinates share.
+        "alarm "  # The level at which a stride is searched for a jump.
         "step_length jittered_length acceptance"  # The adjusted method.
     ),
     integers="draw_cost n_learnt n_logged n_settled steps_done n_tuned",
@@ -79,10 +80,10 @@ class SwitchLog(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """The wall or jump met at the highest density: a point on each side, and logp there."""
+    """The wall or jump that was met from the highest density."""
 
-    x: np.ndarray
-    logp: np.ndarray
+    x: np.ndarray  # A point on each side.
+    logp: np.ndarray  # At the anchor before it, and just beyond it.
 
 
 class State(NamedTuple):
@@ -137,7 +138,7 @@ class Draws(NamedTuple):
     x: np.ndarray
     stats: np.ndarray
     time: np.ndarray
-    gradient: np.ndarray  # ∇U, for warm-up. With no rows it is not kept.
+    gradient: np.ndarray  # Of -logp in x, for warm-up. With no rows it is not kept.
 
     @classmethod
     def empty(cls, rows: int, size: int, gradients: bool = False) -> "Draws":

@@ -82,7 +82,7 @@ def _mix(basis: np.ndarray, stretch: np.ndarray, vector: np.ndarray, out: np.nda
 
 @vectorised
 def to_model(whitening: Whitening, z: np.ndarray, x: np.ndarray, work: np.ndarray) -> float:
-    """Put the position in `x` and return `log |dx/dy|`. `pull_back` reads what is left in `work`."""
+    """Put the position in `x` and return `log |dx/dy|`. `work` is left for `pull_back`."""
     for i in range(len(x)):
         work[0, i] = z[i] * whitening.speed[i]
     _mix(whitening.basis, whitening.stretch, work[0], x)

@@ -28,7 +28,7 @@ def estimate(batches: Batches) -> Estimate:
 
     Batches are compared with the mean of all chains, so chains that disagree raise the estimate.
     """
-    counts, variances, largest_share = _by_batch_length(batches)
+    counts, variances, heaviness = _by_batch_length(batches)
     with np.errstate(all="ignore"):
         ess = batches.variance * batches.duration.sum() / variances
         long_enough = counts[:, None] <= 0.8 * ess ** (2 / 3)
@@ -36,29 +36,34 @@ def estimate(batches: Batches) -> Estimate:
         columns = np.arange(variances.shape[1])
         chosen = variances[level, columns]
 
-        # Without a central limit theorem, longer batches keep giving more, until a single
-        # excursion makes up most of the estimate.
+        # Without a central limit theorem, longer batches keep giving more. In a finite run that
+        # ends once they hold the longest excursion, and a few batches then make up the estimate.
         risk = _FALSE_ALARMS / variances.size
         freedom = counts[:, None] - 1
         limit = np.maximum(stats.chi2.isf(risk, freedom) / freedom, 1.25)
         growing = (variances > limit * chosen) & (np.arange(len(counts))[:, None] > level)
-        usual_share = stats.chi2.isf(risk / counts[level], 1) / counts[level]
-        dominated = largest_share[level, columns] > np.maximum(usual_share, 0.25)
+        by_chance = np.exp(2 * stats.norm.isf(_FALSE_ALARMS / len(columns)) / np.sqrt(counts - 8.0))
+        dominated = heaviness[level, columns] > np.maximum(by_chance[level], 2.0)
+        # A rare event makes short batches look heavy too, but long ones even it out.
+        dominated &= heaviness[np.maximum(level, np.argmax(counts <= 64)), columns] > 1.7
     unsettled = growing.any(axis=0) | dominated | ~long_enough.any(axis=0)
     return Estimate(chosen, unsettled & (batches.variance > 0))
 
 
 def _by_batch_length(batches: Batches) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """As the batches double in length: their number, the estimate, and one batch's largest share."""
+    """As the batches double in length: their number, the estimate, and its heaviness.
+
+    That is the ratio of the batches' variance to what their interquartile range suggests.
+    """
     errors = batches.means - batches.mean()
-    counts, variances, shares = [], [], []
+    counts, variances, heaviness = [], [], []
     while True:
         chains, per_chain, _ = errors.shape
-        terms = errors**2 * (batches.duration / per_chain)[:, None, None]
-        total = terms.sum(axis=(0, 1))
+        scaled = errors * np.sqrt(batches.duration / per_chain)[:, None, None]
         counts.append(chains * per_chain)
-        variances.append(total / (counts[-1] - 1))
-        shares.append(terms.max(axis=(0, 1)) / np.maximum(total, 1e-300))
+        variances.append(np.sum(scaled**2, axis=(0, 1)) / (counts[-1] - 1))
+        robust = (np.ptp(np.quantile(scaled, [0.25, 0.75], axis=(0, 1)), axis=0) / 1.349) ** 2
+        heaviness.append(variances[-1] / np.maximum(robust, 1e-200 * (1 + variances[-1])))
         if per_chain == 1 or counts[-1] // 2 < _FEWEST:
-            return np.array(counts), np.array(variances), np.array(shares)
+            return np.array(counts), np.array(variances), np.array(heaviness)
         errors = (errors[:, ::2] + errors[:, 1::2]) / 2

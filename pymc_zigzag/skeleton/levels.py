@@ -87,7 +87,7 @@ def _add_time_above(
 def _add_histograms(
     values: np.ndarray, length: np.ndarray, low: np.ndarray, width: np.ndarray, bins: np.ndarray
 ) -> None:
-    """Add to `bins[..., 0]` the time below `low`, and to `bins[..., n]` that in the nth bin above."""
+    """Add to `bins[..., 0]` the time below `low`, and to `bins[..., n]` that in the nth bin."""
     count = bins.shape[2] - 1
     for j in range(len(low)):
         for i in range(values.shape[1]):

@@ -52,7 +52,10 @@ class Paths(NamedTuple):
         one, switches = slice(c, c + 1), slice(self.first[c], self.first[c + 1])
         return Paths(
             self.whitening,
-            *(array[one] for array in (self.start, self.velocity, self.begin, self.end)),
+            self.start[one],
+            self.velocity[one],
+            self.begin[one],
+            self.end[one],
             self.first[c : c + 2] - self.first[c],
             self.time[switches],
             self.coordinate[switches],
@@ -66,7 +69,7 @@ class Paths(NamedTuple):
 
 
 class Vertices(NamedTuple):
-    """Points along paths. Between consecutive points with switches among them, paths are straight."""
+    """Points along paths. If they include the switches, paths are straight between them."""
 
     z: np.ndarray
     velocity: np.ndarray  # Just after the point. With no rows it is not wanted.
@@ -77,7 +80,7 @@ class Vertices(NamedTuple):
 def walk(
     paths: Paths, cuts: np.ndarray, unit: np.ndarray, switches: bool, velocities: bool = False
 ) -> Iterator[Vertices]:
-    """The points at the times `begin + cuts · unit` and, if wanted, at the switches between them."""
+    """The points at the times `begin + cuts · unit` and, if wanted, at the switches between."""
     size = paths.start.shape[1]
     rows = max(_CELLS_AT_ONCE // size, 64)
     cursor, turn = np.zeros(3, np.int64), np.zeros((3, size))
@@ -144,7 +147,7 @@ class Pieces(NamedTuple):
 
 
 def pieces(paths: Paths, cells: int, longest: float = np.inf) -> Iterator[Pieces]:
-    """Cut each path into `cells` equal stretches, and those into pieces no longer than `longest`."""
+    """Cut each path into `cells` equal stretches, and those into pieces up to `longest`."""
     duration = paths.end - paths.begin
     parts = max(int(np.ceil(duration.max() / cells / longest)), 1)
     cuts = np.linspace(0.0, 1.0, cells * parts + 1)

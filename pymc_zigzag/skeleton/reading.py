@@ -37,11 +37,8 @@ def load(
         )
     labels = {dim: posterior[dim].values for dim in ("chain", "draw")}
     rows, draws = (_positions(source, dim, labels[dim]) for dim in ("chain", "draw"))
-    read = group.read_chain if isinstance(source, xr.Dataset) else records.read_chain
-    parts = (source.isel(chain=row) for row in rows)
-    chains = [
-        _cut(read(part if isinstance(part, xr.Dataset) else part.values), draws) for part in parts
-    ]
+    read: Any = group.read_chain if isinstance(source, xr.Dataset) else records.read_chain
+    chains = [_cut(read(source.isel(chain=row)), draws) for row in rows]
     if any(chain.layout != chains[0].layout for chain in chains):
         raise stored.damaged("its chains have different variables")
 

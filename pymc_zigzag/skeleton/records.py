@@ -3,10 +3,10 @@
 import base64
 import struct
 import zlib
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from pymc_zigzag.model.layout import Layout
 from pymc_zigzag.process.engine import Engine
@@ -67,7 +67,9 @@ class Recorder:
         return base64.b64encode(body + zlib.crc32(body).to_bytes(4, "little"))
 
 
-def read_chain(records: Sequence[Any]) -> stored.StoredChain:
+def read_chain(stat: xr.DataArray) -> stored.StoredChain:
+    """`stat` holds the records of one chain."""
+    records = stat.values
     heads, bodies = zip(*(_open(record) for record in records), strict=True)
     if any(head.flags & _ADJUSTED for head in heads):
         raise stored.no_path()

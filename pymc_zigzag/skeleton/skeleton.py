@@ -114,7 +114,7 @@ class Skeleton:
         )
 
     def position(self, time: ArrayLike, chain: Any = None) -> xr.Dataset:
-        """Where each chain (or one) was at one or more times, counted from the start of its path."""
+        """Where each chain (or one) was at one or more times, counted from its start."""
         bundles = self._paths if chain is None else [self._one_chain(chain)]
         speeds = [paths.whitening.mean_speed() for paths in bundles]
         shortest = min((p.end - p.begin).min() * s for p, s in zip(bundles, speeds, strict=True))
@@ -307,9 +307,9 @@ class Skeleton:
         if unsettled.any():
             warnings.warn(
                 f"The variance estimate for {quoted(observable.columns.owners(unsettled))} keeps "
-                "growing with the batch length, so its MCSE and ESS cannot be trusted. Either the "
-                "run is too short, or the tails are so heavy that no central limit theorem holds. "
-                "Run longer, or summarise by quantiles.",
+                "growing with the batch length, or rests on a few long excursions, so its MCSE and "
+                "ESS cannot be trusted. Either the run is too short, or the tails are so heavy "
+                "that no central limit theorem holds. Run longer, or summarise by quantiles.",
                 stacklevel=3,
             )
         return observable, batches, variance / batches.duration.sum()

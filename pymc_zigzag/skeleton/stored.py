@@ -52,7 +52,7 @@ def layout_from_json(text: str) -> Layout:
 
 def pack_departure(whitening: Whitening, velocity: np.ndarray) -> np.ndarray:
     """All that is needed to replay the switches, as one vector of little-endian floats."""
-    counts = [len(whitening.stretch), whitening.bends.shape[1]]
+    counts = np.array([len(whitening.stretch), whitening.bends.shape[1]])
     parts = [counts, velocity, *(np.ravel(array) for array in whitening)]
     return np.concatenate(parts, dtype="<f8")
 

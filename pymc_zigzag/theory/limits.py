@@ -18,6 +18,10 @@ _TOLERANCE = 1e-10
 class _Problem:
     """`π`, `U'`, `γ` and `f` on panels that resolve them all."""
 
+    pi: np.ndarray
+    excess: np.ndarray
+    f: np.ndarray
+
     def __init__(self, model: Any, f: Function, excess_rate: ExcessRate) -> None:
         self._density, self._f, self._excess_rate = Density(model), f, excess_rate
         self.panels = Panels(*self._density.panel_edges()).refined(self._too_coarse)
