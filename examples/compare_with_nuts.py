@@ -37,6 +37,5 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1] if len(sys.argv) > 1 else ".")
     zz.plot_comparison(table)[0].figure.savefig(folder / "comparison.png")
     zz.plot_path(path, ["beta[bmi]", "beta[s1]", "sigma"])[0].figure.savefig(folder / "path.png")
-    zz.plot_plane(path, "beta[bmi]", "beta[s5]", max_switches=250).figure.savefig(
-        folder / "plane.png"
-    )
+    plane = zz.plot_plane(path, "beta[bmi]", "beta[s5]", max_switches=250)
+    plane.figure.savefig(folder / "plane.png")

@@ -29,11 +29,9 @@ for ax, (family, a, targets) in zip(figure(2), panels, strict=True):
             shares = path.tail_probability(a, by_chain=True)["x"].values
             rows.append(mean_and_error(duration * (shares - law.sf(a)) ** 2))
         limit = zz.theory.asymptotic_variance(model, lambda x, a=a: x >= a)
-        colour = ax.errorbar(DURATIONS, *np.transpose(rows), marker="o", ms=3, label=label)[
-            0
-        ].get_color()
+        line, *_ = ax.errorbar(DURATIONS, *np.transpose(rows), marker="o", ms=3, label=label)
         if np.isfinite(limit):
-            ax.axhline(limit, ls="--", lw=1, color=colour)
+            ax.axhline(limit, ls="--", lw=1, color=line.get_color())
         print(
             f"{family:9} {label}: P(x ≥ {a}) simulation {shares.mean():.4f}, "
             f"truth {law.sf(a):.4f}; "

@@ -100,9 +100,8 @@ def sample(
     _log.info(
         "Zig-Zag sampling (%d chains): [%s]", chains, ", ".join(b.name for b in layout.blocks)
     )
-    with threadpool_limits(
-        1
-    ):  # Chains own the cores, and BLAS rounds alike however many there are.
+    # Chains own the cores, and with one thread BLAS rounds alike however many there are.
+    with threadpool_limits(1):
         began = time.perf_counter()
         if executor is None:
             run = running.in_threads(job, starts, min(cores, chains), bool(progressbar))

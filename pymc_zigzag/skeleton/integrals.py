@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_zigzag.process import bend
 from pymc_zigzag.skeleton.paths import Paths, pieces
+from pymc_zigzag.skeleton.scale import UserScale
 
 # Maps rows of the unconstrained vector to rows of values.
 Integrand = Callable[[np.ndarray], np.ndarray]
@@ -28,7 +29,7 @@ class Batches(NamedTuple):
         return np.average(self.by_chain(), axis=0, weights=self.duration)
 
 
-def nodes(
+def _nodes(
     paths: Paths, integrand: Integrand, degree: int | None, cells: int = 1
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Values, weights and cells of Gauss-Legendre quadrature on every piece.
@@ -60,7 +61,7 @@ def integrate(
     sums, squares, reference = [], 0.0, None
     for paths in bundles:
         total = None
-        for values, weight, cell in nodes(paths, integrand, degree, batches):
+        for values, weight, cell in _nodes(paths, integrand, degree, batches):
             if reference is None:  # Sums about a typical value do not cancel.
                 reference = np.nan_to_num(np.median(values[:1000], axis=0), posinf=0, neginf=0)
             if total is None:
@@ -76,3 +77,16 @@ def integrate(
     variance = squares / duration.sum() - (integrals.sum(axis=(0, 1)) / duration.sum()) ** 2
     means = reference + integrals * (batches / duration[:, None, None])
     return Batches(means, duration, np.maximum(variance, 0.0))
+
+
+def cross_moments(
+    bundles: Sequence[Paths], scale: UserScale, centre: np.ndarray, rows: slice, columns: slice
+) -> np.ndarray:
+    """A block of the time average of `(x - centre) (x - centre)ᵀ`."""
+    total, duration = 0.0, 0.0
+    for paths in bundles:
+        for values, weight, _ in _nodes(paths, scale, 2 if scale.is_linear_along(paths) else None):
+            centred = values - centre
+            total = total + (centred[:, rows].T * weight) @ centred[:, columns]
+            duration += weight.sum()
+    return np.asarray(total) / duration

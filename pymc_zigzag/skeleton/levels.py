@@ -22,9 +22,7 @@ _MOST_PASSES = 12
 def _polyline(
     paths: Paths, scale: UserScale, cells: int = 1
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    longest = (
-        np.inf if scale.is_linear and not paths.whitening.bends.size else _LONGEST_CURVED_PIECE
-    )
+    longest = np.inf if scale.is_linear_along(paths) else _LONGEST_CURVED_PIECE
     for y, length, cell in pieces(paths, cells, longest):
         yield np.ascontiguousarray(scale(bend.apply(paths.whitening.bends, y))), length, cell
 
@@ -45,10 +43,8 @@ def quantiles(bundles: Sequence[Paths], scale: UserScale, q: np.ndarray) -> np.n
     least, most = np.inf, -np.inf
     for paths in bundles:
         for values, _, _ in _polyline(paths, scale):
-            least, most = (
-                np.minimum(least, values.min(axis=0)),
-                np.maximum(most, values.max(axis=0)),
-            )
+            least = np.minimum(least, values.min(axis=0))
+            most = np.maximum(most, values.max(axis=0))
     low = np.tile(least, (len(q), 1))
     width = np.tile((most - least) / _BINS, (len(q), 1))
     duration = sum(np.sum(paths.end - paths.begin) for paths in bundles)

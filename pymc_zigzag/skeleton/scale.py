@@ -11,6 +11,7 @@ from scipy.special import expit
 
 from pymc_zigzag.model.layout import Layout, quoted
 from pymc_zigzag.model.outputs import Outputs
+from pymc_zigzag.skeleton.paths import Paths
 
 # Transforms that need no model.
 _BACKWARD: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -77,15 +78,19 @@ class UserScale:
         if hard := [name for name in names if name not in self._simple]:
             _check_model(model, layout, hard)
             self._outputs = Outputs(model, layout, hard)
-        self.is_linear = not hard and not any(self._simple[name][2] for name in names)
-        self.is_identity = self.is_linear and names == [block.value_name for block in layout.blocks]
+        self._linear = not hard and not any(self._simple[name][2] for name in names)
+        self._identity = self._linear and names == [block.value_name for block in layout.blocks]
         values = self._values(example[None])
         self.columns = Columns(
             {name: _template(name, values[name].shape[1:], posterior) for name in names}
         )
 
+    def is_linear_along(self, paths: Paths) -> bool:
+        """Whether the variables move in straight lines between the switches."""
+        return self._linear and not paths.whitening.bends.size
+
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        if self.is_identity:
+        if self._identity:
             return x
         values = self._values(x)
         flat = [values[name].reshape(len(x), -1) for name in self._names]

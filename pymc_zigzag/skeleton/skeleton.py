@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,20 +13,13 @@ from pymc_zigzag import compat
 from pymc_zigzag.checks import check_count
 from pymc_zigzag.model.layout import quoted
 from pymc_zigzag.skeleton import batch_means, levels, reading
-from pymc_zigzag.skeleton.integrals import Batches, integrate, nodes
+from pymc_zigzag.skeleton.events import Events
+from pymc_zigzag.skeleton.integrals import Batches, cross_moments, integrate
 from pymc_zigzag.skeleton.observable import Observable
 from pymc_zigzag.skeleton.paths import Paths, walk
 from pymc_zigzag.skeleton.scale import UserScale
 
 Function = Callable[[xr.Dataset], Any]
-
-
-class Events(NamedTuple):
-    """One chain's start, switches and end, along the dimension `event`."""
-
-    time: xr.DataArray
-    position: xr.Dataset
-    velocity: xr.Dataset  # Just after the event.
 
 
 class Skeleton:
@@ -92,26 +85,9 @@ class Skeleton:
 
         This is the one method that builds a switches × coordinates array.
         """
-        paths = self._one_chain(chain)
         if max_switches is not None:
             check_count("max_switches", max_switches, least=1)
-            last = np.searchsorted(paths.time, paths.begin[0], "right") + max_switches
-            if last < len(paths.time) and paths.time[last] < paths.end[0]:
-                paths = paths._replace(end=paths.time[last : last + 1], first=np.array([0, last]))
-        parts = list(walk(paths, np.array([0.0, 1.0]), paths.end - paths.begin, True, True))
-        z, heading, time, _ = (np.concatenate(column) for column in zip(*parts, strict=True))
-        whitening, scale = paths.whitening, self._scale
-        if scale.is_linear and not whitening.bends.size:
-            velocity = scale(whitening.forward(heading))
-        else:
-            ahead, behind = (scale(whitening.position(z + h * heading)) for h in (1e-4, -1e-4))
-            velocity = (ahead - behind) / 2e-4
-        speed, along = whitening.mean_speed(), {"event": np.arange(len(time))}
-        return Events(
-            xr.DataArray((time - paths.begin[0]) * speed, along, "event"),
-            scale.columns.label(scale(whitening.position(z)), along),
-            scale.columns.label(velocity / speed, along),
-        )
+        return Events.along(self._one_chain(chain), self._scale, max_switches)
 
     def position(self, time: ArrayLike, chain: Any = None) -> xr.Dataset:
         """Where each chain (or one) was at one or more times, counted from its start."""
@@ -171,14 +147,7 @@ class Skeleton:
         names = [] if first is None else [first, second or first]
         self._check_names(names)
         rows, cols = [columns.spans[name] for name in names] or [slice(None)] * 2
-        total, duration = 0.0, 0.0
-        for paths in self._paths:
-            degree = 2 if self._scale.is_linear and not paths.whitening.bends.size else None
-            for values, weight, _ in nodes(paths, self._scale, degree):
-                centred = values - mean
-                total = total + (centred[:, rows].T * weight) @ centred[:, cols]
-                duration += weight.sum()
-        matrix = np.asarray(total) / duration
+        matrix = cross_moments(self._paths, self._scale, mean, rows, cols)
         if not names:
             return xr.DataArray(matrix, [("row", columns.names()), ("column", columns.names())])
         a, b = (columns.templates[name] for name in names)
@@ -264,9 +233,8 @@ class Skeleton:
         matches = [0] if label is None else np.flatnonzero(self._chains == label)
         if not len(matches):
             raise ValueError(f"`chain` must be one of {self._chains}; got {label!r}.")
-        return (
-            self._paths[0].chain(matches[0]) if len(self._paths) == 1 else self._paths[matches[0]]
-        )
+        row = matches[0]
+        return self._paths[0].chain(row) if len(self._paths) == 1 else self._paths[row]
 
     def _values_at(
         self, bundles: Sequence[Paths], cuts: np.ndarray, units: list[np.ndarray]
@@ -283,7 +251,7 @@ class Skeleton:
         observable = Observable(self._scale, power, function)
         if function is None and power in self._moments:
             return observable, self._moments[power]
-        straight = self._scale.is_linear and not any(p.whitening.bends.size for p in self._paths)
+        straight = all(map(self._scale.is_linear_along, self._paths))
         degree = 2 * power if straight and function is None else None
         count = batch_means.batches_per_chain(
             self.n_switches, len(self._chains), self._scale.columns.size
