@@ -102,6 +102,7 @@ def test_overflow_in_early_warm_up_is_no_wall(said):
         idata = native(200, chains=16)
     assert not idata.sample_stats["adjusted"].any()
     assert said() == []
+    assert abs(idata.posterior["b"] - 0.002).max() < 0.001  # Every chain has found the posterior.
 
 
 def test_a_funnel(said):

@@ -20,6 +20,7 @@ Evaluate = Callable[[np.ndarray], np.ndarray]
 
 _ROUNDS = 5
 _GRADIENTS_PER_ROUND = 100
+_CLIFF = 1e12  # A potential above this is taken for the slope of an exponential.
 _PROBE = 1e-2  # The step of finite differences, in standard deviations.
 
 
@@ -39,8 +40,11 @@ def jitter(evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> np.nd
 
 def find_start(evaluate: Evaluate, x: np.ndarray, kind: str, rng: np.random.Generator) -> Start:
     with np.errstate(all="ignore"):
-        steepness = np.abs(evaluate(x[None])[0, 1:])
-        rough = Whitening.diagonal(x, 1 / np.sqrt(np.clip(steepness, 1.0, 1e24)))
+        output = evaluate(x[None])[0]
+        if -output[0] > _CLIFF:
+            x = _leave_cliff(evaluate, x)
+            output = evaluate(x[None])[0]
+        rough = Whitening.diagonal(x, 1 / np.sqrt(np.clip(np.abs(output[1:]), 1.0, 1e24)))
         laplace = _laplace(evaluate, rough, kind, rng)
         if laplace is None:
             return Start(rough, False)
@@ -56,6 +60,17 @@ def find_start(evaluate: Evaluate, x: np.ndarray, kind: str, rng: np.random.Gene
         return Start(rough, False)
     start = points[1 + np.argmax(misfit < len(x))]
     return Start(laplace._replace(centre=start), bool(typical < 1 + 0.5 * np.sqrt(len(x))))
+
+
+def _leave_cliff(evaluate: Evaluate, x: np.ndarray) -> np.ndarray:
+    """Descend `log U`. On an exponential slope, descending `U` gains only a factor e per step."""
+
+    def flattened(rows: np.ndarray) -> np.ndarray:
+        outputs = evaluate(rows)
+        height = np.maximum(-outputs[:, :1], _CLIFF)
+        return np.hstack([-np.log(height), outputs[:, 1:] / height * (height > _CLIFF)])
+
+    return _descend(flattened, Whitening.diagonal(x, np.ones(len(x))))
 
 
 def _laplace(
