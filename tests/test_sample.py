@@ -3,6 +3,7 @@
 import _thread
 import itertools
 import multiprocessing
+import signal
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -113,6 +114,15 @@ def test_a_failed_chain_is_reported_and_the_others_kept(model, expected):
     np.testing.assert_array_equal(idata.posterior["u"], expected.posterior["u"][[0, 2]])
 
 
+@pytest.fixture
+def _interruptible():
+    """A shell's background jobs start out ignoring Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("_interruptible")
 def test_ctrl_c_returns_the_draws_so_far():
     calls = itertools.count()
 

@@ -30,7 +30,7 @@ for epsilon in (10, 1, 0.1):
     )
     for ax, time in zip(axes, TIMES, strict=True):
         ours, theirs = path.position(time / epsilon)["x"].values, diffused[time]
-        ax.hist(ours, 40, (-4, 4), density=True, histtype="step", label=f"ε = {epsilon}")
+        ax.hist(ours, 40, range=(-4, 4), density=True, histtype="step", label=f"ε = {epsilon}")
         print(
             f"ε = {epsilon:<4} t = {time:<3} mean, sd: "
             f"simulation {ours.mean():6.3f}, {ours.std():.3f}; "

@@ -140,6 +140,9 @@ class Binding:
                 output[0], output[1:] = function(position, *self._others)
         except Exception as error:
             if not _is_numerical(error):
+                # PyTensor attaches the graph to the first exception. Once Dask is imported, that
+                # is pickled along with this one, and a worker may then be unable to send it.
+                vars(error.__context__ or error).pop("__op_instance__", None)
                 raise
             self.last_numerical_error[:] = [error]
         return output
