@@ -1,5 +1,8 @@
 """Fitting the bends of `process/bend.py` to the draws of warm-up."""
 
+import functools
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -15,12 +18,11 @@ def fit_bends(x: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     """
     if not allowed.any():
         return NO_BENDS
-    u = ndtri((np.arange(len(x)) + 0.5) / len(x))
-    design = np.column_stack([u, curve(u, 1, 0)[0] - u, curve(u, 0, 1)[0] - u])
     quantiles = np.sort(x[:, allowed], axis=0)
-    unit, left, right = _fit_nonnegative(design - design.mean(axis=0), quantiles)
+    mean, design = quantiles.mean(axis=0), _design(len(x))
+    unit, left, right = _fit_nonnegative(design, quantiles - mean)
     unit = np.maximum(unit, np.maximum(left, right) / _MOST)
-    origin = quantiles.mean(axis=0) - design.mean(axis=0) @ [unit, left, right]
+    origin = mean - design.mean @ [unit, left, right]
     worthwhile = np.maximum(left, right) > _LEAST * unit
     if not worthwhile.any():
         return NO_BENDS
@@ -30,14 +32,26 @@ def fit_bends(x: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     return bends
 
 
-def _fit_nonnegative(design: np.ndarray, columns: np.ndarray) -> np.ndarray:
+class _Design(NamedTuple):
+    centred: np.ndarray  # Normal quantiles, their left bend and their right bend, as rows.
+    mean: np.ndarray
+    inverses: np.ndarray  # Of the Gram matrix, for each choice of the bends to leave at 0.
+
+
+@functools.lru_cache(maxsize=16)
+def _design(count: int) -> _Design:
+    u = ndtri((np.arange(count) + 0.5) / count)
+    rows = np.array([u, curve(u, 1, 0)[0] - u, curve(u, 0, 1)[0] - u])
+    centred = rows - rows.mean(axis=1, keepdims=True)
+    inverses = np.zeros((4, 3, 3))
+    for inverse, active in zip(inverses, ([0], [0, 1], [0, 2], [0, 1, 2]), strict=True):
+        inverse[np.ix_(active, active)] = np.linalg.inv(centred[active] @ centred[active].T)
+    return _Design(centred, rows.mean(axis=1), inverses)
+
+
+def _fit_nonnegative(design: _Design, columns: np.ndarray) -> np.ndarray:
     """Least squares for all columns at once, with the last two coefficients at least 0."""
-    gram, moments = design.T @ design, design.T @ (columns - columns.mean(axis=0))
-    best, explained = np.zeros(moments.shape), np.zeros(moments.shape[1])
-    for active in ([0], [0, 1], [0, 2], [0, 1, 2]):
-        fit = np.zeros(moments.shape)
-        fit[active] = np.linalg.solve(gram[np.ix_(active, active)], moments[active])
-        gain = np.sum(fit * moments, axis=0)
-        better = (fit[1:] >= 0).all(axis=0) & (gain > explained)
-        best[:, better], explained[better] = fit[:, better], gain[better]
-    return best
+    moments = design.centred @ columns
+    fits = design.inverses @ moments
+    explained = np.where((fits[:, 1:] >= 0).all(axis=1), (fits * moments).sum(axis=1), -np.inf)
+    return fits[explained.argmax(axis=0), :, np.arange(columns.shape[1])].T

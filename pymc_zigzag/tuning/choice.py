@@ -16,14 +16,17 @@ def reason_to_adjust(engine: Engine, logp: np.ndarray, layout: Layout, kinks: bo
     Far from the posterior, overflow looks like a wall. So nothing counts until the chain has
     stopped climbing, and then only what was met at a density like that of its present draws.
     """
+    met_at, offsets = engine.state.finding.logp[0], engine.state.envelope["offset"]
+    too_kinked = kinks and offsets.sum() > _MOST_OFFSET
+    if met_at == -np.inf and not too_kinked:
+        return None
     early, late = np.array_split(logp, 2)
     spread = 5 + 3 * np.sqrt(layout.size)
     if len(late) == 0 or np.median(late) - np.median(early) > spread:
         return None
-    if engine.state.finding.logp[0] > np.median(late) - 2 * spread:
+    if met_at > np.median(late) - 2 * spread:
         return describe_finding(engine, layout)
-    offsets = engine.state.envelope["offset"]
-    if kinks and offsets.sum() > _MOST_OFFSET:
+    if too_kinked:
         return f"logp has many kinks in {quoted(layout.owners(offsets > 0.3 * offsets.max()))}"
     return None
 

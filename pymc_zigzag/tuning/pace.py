@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
-SHORTEST_INTERVAL = 2.0  # On a Gaussian this makes the draws about independent.
+# On a Gaussian, draws this far apart are as good as independent, for means and variances alike.
+SHORTEST_INTERVAL = 2.1
 
 _TOP_SPEED = 4.0
 _LONGEST_MEMORY = 8  # The autocorrelation time, in draws, to which the slowest coordinate is held.
@@ -18,21 +19,25 @@ def choose_speeds(z: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     """
     steepness = np.sqrt(np.pi / 2) * np.abs(gradient).mean(axis=0)
     mismatch = np.maximum(z.std(axis=0) * steepness, 1.0)
-    return np.clip((mismatch / np.quantile(mismatch, 0.25)) ** 0.75, 1.0, _TOP_SPEED)
+    quartile = np.interp((len(mismatch) - 1) / 4, np.arange(len(mismatch)), np.sort(mismatch))
+    return np.clip((mismatch / quartile) ** 0.75, 1.0, _TOP_SPEED)
 
 
 def choose_interval(z: np.ndarray, interval: float, cost: float) -> float:
     """A new interval, from draws that were `interval` apart and cost `cost` gradients each."""
-    z = z - z.mean(axis=0)
-    slowest = max(_autocorrelation_times(z).max(), _autocorrelation_times(z**2).max())
+    series = (z - z.mean(axis=0)).T
+    slowest = _longest_autocorrelation_time(np.vstack([series, series**2]))
     return max(SHORTEST_INTERVAL, interval * min(slowest / _LONGEST_MEMORY, _MOST_COST / cost, 2))
 
 
-def _autocorrelation_times(series: np.ndarray) -> np.ndarray:
-    """Of each column, in rows, by Geyer's initial monotone sequence."""
-    count = len(series)
-    padded = next_fast_len(2 * count, real=True)
-    spectrum = rfft(series - series.mean(axis=0), padded, axis=0)
-    covariance = irfft(spectrum.real**2 + spectrum.imag**2, padded, axis=0)[: count // 2 * 2]
-    pairs = (covariance[::2] + covariance[1::2]) / np.maximum(covariance[0], 1e-300)
-    return 2 * np.minimum.accumulate(np.maximum(pairs, 0), axis=0).sum(axis=0) - 1
+def _longest_autocorrelation_time(series: np.ndarray) -> float:
+    """Over the rows, by Geyer's initial monotone sequence. Single precision is ample."""
+    count = series.shape[1]
+    series = series - series.mean(axis=1, keepdims=True)
+    series /= np.maximum(np.abs(series).max(axis=1, keepdims=True), 1e-300)
+    padded = next_fast_len(count + count // 4, real=True)
+    spectrum = rfft(series.astype(np.float32, order="C"), padded)
+    # Lags up to a quarter of the length, which the padding keeps from wrapping around.
+    covariance = irfft(spectrum.real**2 + spectrum.imag**2, padded)[:, : count // 8 * 2 or 2]
+    pairs = (covariance[:, ::2] + covariance[:, 1::2]) / np.maximum(covariance[:, :1], 1e-30)
+    return float(2 * np.minimum.accumulate(np.maximum(pairs, 0), axis=1).sum(axis=1).max() - 1)
