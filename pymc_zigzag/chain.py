@@ -27,7 +27,7 @@ _FIRST_STEP_LENGTH = 0.3
 
 
 class Chain:
-    """Call `attach`, then `start`, then `fill` as often as needed, with `end_warmup` in between.
+    """Call `attach`, `place` and `start`, then `fill` as often as needed, and `end_warmup` once.
 
     A chain can be copied or pickled between calls. The copy must be attached again.
     """
@@ -53,16 +53,21 @@ class Chain:
             excess = Callback(functools.partial(checked_excess_rates, rate), size, size)
         binding.connect(self.engine, Random.of(rng), excess)
 
-    def start(self, values: Point, tune: bool) -> None:
-        """Begin at `values`, or with `tune` wherever a jitter and the optimiser lead from there."""
-        self._configure(tune)
-        x = self.layout.flatten(values)
-        output = self.engine.place(x)
-        if tune and np.isfinite(output[0]):
-            x = jitter(self._evaluate, x, self._rng)
-            output = self.engine.place(x)
-        if not np.isfinite(output).all():
+    def place(self, values: Point) -> None:
+        """Go to the initial point, and refuse one without density."""
+        output = self.engine.place(self.layout.flatten(values))
+        if not np.isfinite(output[0]):
             raise self._binding.bad_start(values, output)
+
+    def start(self, tune: bool) -> None:
+        """Begin there, or with `tune` wherever a jitter and the optimiser lead from there."""
+        self._configure(tune)
+        x = self.engine.anchor.x.copy()
+        output = self.engine.anchor.output
+        if tune:
+            output = self.engine.place(jitter(self._evaluate, x, self._rng))
+        if not np.isfinite(output).all():
+            raise self._binding.bad_start(self.layout.split(x), output)
         if tune:
             self.warmup = Warmup(self.options, self.layout)
             self.warmup.begin(self.engine, self._evaluate, self._rng)

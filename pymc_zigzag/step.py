@@ -161,7 +161,8 @@ class ZigZag(ChainAwareStep):
                 self._compile(point)  # New data have changed a variable's shape.
             chain = Chain(self._options, self._target.layout, self._options.skeleton)
             self._attach(chain, point)
-            chain.start(point, self.tune)
+            chain.place(point)
+            chain.start(self.tune)
             self._chain = chain
             return chain, False
         if self._row is None:

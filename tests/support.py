@@ -65,7 +65,8 @@ def chain_runner(model):
     def run(rng, tune, draws, **options):
         chain = Chain(Options(**options), target.layout, record=False)
         chain.attach(Binding(target, point), rng)
-        chain.start(point, tune=tune > 0)
+        chain.place(point)
+        chain.start(tune=tune > 0)
         chain.fill(Draws.empty(tune, target.layout.size))
         chain.end_warmup()
         chain.fill(kept := Draws.empty(draws, target.layout.size))

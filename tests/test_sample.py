@@ -137,6 +137,13 @@ def test_ctrl_c_returns_the_draws_so_far():
     np.testing.assert_allclose(path.posterior["x"], idata.posterior["x"], atol=1e-6)
 
 
+def test_a_bad_start_is_refused_before_any_chain_runs():
+    seen = []
+    with python_normal(seen.append), pytest.raises(pm.exceptions.SamplingError, match="initvals"):
+        native(chains=2, initvals=[{"x": 0.0}, {"x": np.inf}])
+    assert len(seen) < 10
+
+
 def test_a_discrete_variable_points_to_the_step():
     with one_variable(pm.Poisson, 3), pytest.raises(ValueError, match=r"'x'.*pm\.sample\(step="):
         native()

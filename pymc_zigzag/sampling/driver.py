@@ -2,7 +2,6 @@
 
 import logging
 import os
-import time
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import fields
@@ -102,12 +101,10 @@ def sample(
     )
     # Chains own the cores, and with one thread BLAS rounds alike however many there are.
     with threadpool_limits(1):
-        began = time.perf_counter()
         if executor is None:
             run = running.in_threads(job, starts, min(cores, chains), bool(progressbar))
         else:
             run = running.on_executor(job, starts, executor, bool(progressbar))
-        seconds = time.perf_counter() - began
 
     sender = Sender()
     for outcome in run.outcomes.values():
@@ -116,7 +113,7 @@ def sample(
     outcomes = result.even_out(run.outcomes)
     if not outcomes:
         raise KeyboardInterrupt("Sampling was interrupted before the first draw after warm-up.")
-    idata = result.assemble(outcomes, model, outputs, tune, seconds, idata_kwargs or {})
+    idata = result.assemble(outcomes, model, outputs, tune, run.seconds, idata_kwargs or {})
     if run.interrupted:
         _log.warning("Sampling was interrupted; returning the draws so far.")
         return idata

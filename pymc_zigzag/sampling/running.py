@@ -1,5 +1,6 @@
 """Running the chains: in threads of this process, or on the user's executor."""
 
+import time
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Executor, Future, ThreadPoolExecutor, wait
@@ -28,13 +29,18 @@ Starts = Sequence[tuple[Point, np.random.Generator]]
 class Run(NamedTuple):
     outcomes: dict[int, Outcome]  # By chain.
     interrupted: bool
+    seconds: float
 
 
 def in_threads(job: Job, starts: Starts, cores: int, progressbar: bool) -> Run:
-    """The kernel releases the GIL, so threads run side by side and share the compiled model."""
+    """The kernel releases the GIL, so threads run side by side and share the compiled model.
+
+    As in `pm.sample`, every initial point is checked before any chain runs and the clock starts.
+    That first call of the model also finishes its compilation.
+    """
     tasks = [Task(job, point, rng) for point, rng in starts]
     futures: list[Future[Outcome]] = []
-    interrupted = False
+    interrupted, began = False, time.perf_counter()
     with ThreadPoolExecutor(cores, "zigzag") as pool:
         try:
             futures.extend(pool.submit(task.run) for task in tasks)
@@ -44,12 +50,13 @@ def in_threads(job: Job, starts: Starts, cores: int, progressbar: bool) -> Run:
         finally:
             for task in tasks:
                 task.stop.set()
-    return Run({chain: future.result() for chain, future in enumerate(futures)}, interrupted)
+    outcomes = {chain: future.result() for chain, future in enumerate(futures)}
+    return Run(outcomes, interrupted, time.perf_counter() - began)
 
 
 def on_executor(job: Job, starts: Starts, executor: Executor, progressbar: bool) -> Run:
     """One task per chain. A chain that fails is reported, and the others are kept."""
-    pickled = cloudpickle.dumps(job)
+    pickled, began = cloudpickle.dumps(job), time.perf_counter()
     futures = [executor.submit(run_remotely, pickled, point, rng) for point, rng in starts]
     total, interrupted = job.tune + job.draws, False
     try:
@@ -75,7 +82,7 @@ def on_executor(job: Job, starts: Starts, executor: Executor, progressbar: bool)
                 RuntimeWarning,
                 stacklevel=3,
             )
-    return Run(outcomes, interrupted)
+    return Run(outcomes, interrupted, time.perf_counter() - began)
 
 
 def _watch(

@@ -46,9 +46,11 @@ class _Stopped(Exception):
 
 class Task:
     def __init__(self, job: Job, point: Point, rng: np.random.Generator) -> None:
-        self.job, self.point, self.rng = job, point, rng
+        self.job = job
         self.chain = Chain(job.options, job.target.layout, record=job.skeleton is not False)
         self.stop = threading.Event()
+        self.chain.attach(Binding(job.target, point), rng, self._poll)
+        self.chain.place(point)
 
     def run(self) -> Outcome:
         """Sample until done or stopped, and return the draws so far."""
@@ -57,8 +59,7 @@ class Task:
         draws = Draws.empty(job.draws, size)
         try:
             self._poll()
-            chain.attach(Binding(job.target, self.point), self.rng, self._poll)
-            chain.start(self.point, tune=job.tune > 0)
+            chain.start(tune=job.tune > 0)
             while chain.count < job.tune:
                 chain.fill(warmup.rows(0, job.tune - chain.count))
             chain.end_warmup()
