@@ -46,8 +46,8 @@ class Callback:
 
         def bridge(x: int, out: int, context: int) -> None:
             try:
-                result = function(np.frombuffer(inputs.from_address(x)).copy())
-                np.frombuffer(outputs.from_address(out))[:] = result
+                result = function(np.frombuffer(memoryview(inputs.from_address(x))).copy())
+                np.frombuffer(memoryview(outputs.from_address(out)))[:] = result
                 ctypes.c_int64.from_address(context).value = 1
             except BaseException as error:
                 errors.append(error)
