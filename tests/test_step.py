@@ -177,7 +177,7 @@ def test_the_model_can_be_sampled_again_after_posterior_predictive_sampling():
 
 
 def test_pymc_keeps_its_default_step():
-    assert zz.ZigZag not in pm.STEP_METHODS
+    assert zz.ZigZag not in pm.step_methods.STEP_METHODS
     _, chosen = pm.sampling.mcmc.assign_step_methods(one_variable(pm.Normal))
     assert list(chosen) == [pm.NUTS]
 
