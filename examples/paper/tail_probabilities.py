@@ -38,5 +38,5 @@ for ax, (family, a, targets) in zip(figure(2), panels, strict=True):
             f"T·Var simulation {rows[-1][0]:.4f} ± {rows[-1][1]:.4f}, theory {limit:.4f}"
         )
     ax.set(xscale="log", yscale="log", xlabel="T", ylabel="T · Var", title=f"{family}, P(x ≥ {a})")
-    ax.legend(title="dashed: theory")
+    ax.legend(ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.22), frameon=False)
 save("paper-tail-probabilities")
