@@ -58,8 +58,9 @@ def plot(runs):
         labels = [f"{name} (d = {size})" for size, name in ratio.index]
         ax.barh(labels, ratio - 1, left=1, color=np.where(ratio >= 1, "#2563eb", "#c2410c"))
         ax.axvline(1, color="black", lw=1)
-        ax.set(xscale="log", xlabel=f"ESS per {unit}: zz.sample / best NUTS", xlim=(0.08, 12))
-        ax.set_xticks([0.125, 0.25, 0.5, 1, 2, 4, 8], ["⅛", "¼", "½", "1", "2", "4", "8"])
+        ax.set(xscale="log", xlabel=f"ESS per {unit}: zz.sample / best NUTS")
+        ax.set_xticks([0.25, 0.5, 1, 2, 4, 8, 16], ["¼", "½", "1", "2", "4", "8", "16"])
+        ax.set_xlim(min(0.2, ratio.min() / 1.2), max(24, ratio.max() * 1.2))
         ax.minorticks_off()
     axes[0].invert_yaxis()
     return figure

@@ -1,4 +1,4 @@
-"""Compare Zig-Zag with PyMC's NUTS and nutpie, each on its defaults and one core.
+"""Compare Zig-Zag with PyMC's NUTS and nutpie, at equal lengths and on one core each.
 
 python benchmarks/run.py --posteriordb PATH [--jobs 2] [--out FOLDER] [NAME ...]
 """
