@@ -46,7 +46,7 @@ def test_a_large_model_finds_its_long_direction_without_a_square_array():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * size**2
-    x = run(np.random.default_rng(1), 400, 1000).x
+    x = run(np.random.default_rng(1), 400, 2500).x
     along = ((x - 3) / sd).sum(axis=1) / np.sqrt(size)
     assert_law(along[None], stats.norm(0, 10), min_ess=150)
 
