@@ -63,7 +63,7 @@ def _centred(x: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """
     distance = np.abs(gradient - gradient.mean(axis=0))
     size = np.sum((distance / (distance.mean(axis=0) + 1e-300)) ** 2, axis=1)
-    # In few dimensions sizes vary widely by chance.
+    # In few dimensions sizes vary widely by chance. Sorting is quicker than np.median here.
     usual = np.sort(size)[len(size) // 2] * (1.5 + 20 / x.shape[1]) + 1e-300
     weight = np.nan_to_num(usual / np.maximum(size, usual), nan=1.0)
     root = np.sqrt(weight / weight.mean())[:, None]
