@@ -8,6 +8,7 @@ import os
 os.environ["OMP_NUM_THREADS"] = "1"
 
 import argparse
+import inspect
 import logging
 import multiprocessing
 import time
@@ -33,6 +34,9 @@ PYMC = RUN | {
     "discard_tuned_samples": False,
 }
 SEEDS = (1, 2, 3)
+LOW_RANK = {"adaptation": "low_rank"}
+if "adaptation" not in inspect.signature(nutpie.sample).parameters:  # As on Python 3.11.
+    LOW_RANK = {"low_rank_modified_mass_matrix": True}
 
 
 def with_nutpie(seed, **options):
@@ -50,7 +54,7 @@ SAMPLERS = {
     "ZigZag step": lambda seed: pm.sample(step=zz.ZigZag(), random_seed=seed, **PYMC),
     "PyMC NUTS": lambda seed: pm.sample(nuts_sampler="pymc", random_seed=seed, **PYMC),
     "nutpie": with_nutpie,
-    "nutpie low-rank": partial(with_nutpie, adaptation="low_rank"),
+    "nutpie low-rank": partial(with_nutpie, **LOW_RANK),
 }
 
 
