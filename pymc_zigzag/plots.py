@@ -73,7 +73,7 @@ def plot_plane(
             raise ValueError(f"'{name}' is not a scalar. Choose one of {quoted(options[:8])}.")
     x, y = _matching(line, x)[0], _matching(line, y)[0]
     count = min(_DENSITY_POINTS, 20_000_000 // len(line)) // len(skeleton.duration) + 1
-    cloud = _scalars(compat.require_group(skeleton.to_idata(count), "posterior"), ("chain", "draw"))
+    cloud = _scalars(compat.require_group(skeleton.to_idata(count), "posterior"), 2)
     limits = []
     for name in (x, y):
         low, high = np.quantile(cloud[name], [0.002, 0.998])
@@ -130,11 +130,11 @@ def _as_skeleton(source: Any) -> Skeleton:
     return source if isinstance(source, Skeleton) else Skeleton.from_idata(source)
 
 
-def _scalars(data: xr.Dataset, leading: tuple[str, ...]) -> dict[str, np.ndarray]:
-    first = dict.fromkeys(leading, 0)
-    columns = Columns({name: array.isel(first, drop=True) for name, array in data.items()})
-    count = int(np.prod([data.sizes[dim] for dim in leading]))
-    table = np.hstack([array.values.reshape(count, -1) for array in data.values()])
+def _scalars(data: xr.Dataset, n_leading: int) -> dict[str, np.ndarray]:
+    """A vector for each scalar of the variables, whose first `n_leading` dims count points."""
+    first = (0,) * n_leading
+    columns = Columns({name: array[first] for name, array in data.items()})
+    table = np.hstack([a.values.reshape(-1, a[first].size) for a in data.values() if a.size])
     return dict(zip(columns.names(), table.T, strict=True))
 
 
@@ -154,4 +154,4 @@ def _trace(
     values = skeleton.position(
         time, chain=skeleton.duration.chain[0].item() if chain is None else chain
     )
-    return time, _scalars(values, ("time",)), np.isin(time, switches[1:-1])
+    return time, _scalars(values, 1), np.isin(time, switches[1:-1])

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from matplotlib import pyplot as plt
 from scipy import stats
 from support import Z_LIMIT, native, one_variable
 
@@ -110,6 +111,31 @@ def test_events_and_positions_describe_one_path(path):
     )
     slopes = np.diff(position["x"], axis=0) / np.diff(time)[:, None]
     np.testing.assert_allclose(slopes, velocity["x"][:-1], rtol=1e-5, atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["dims", "variables"])
+def test_the_model_may_use_the_names_of_the_added_dims(kind):
+    names = ["time", "event", "quantile", "point"]
+    results = []
+    for prefix in ("", "my_"):
+        own = [prefix + name for name in names]
+        with pm.Model(coords=dict.fromkeys(own, (3, 4)) if kind == "dims" else None):
+            for k, name in enumerate(own):
+                pm.Normal(f"x{k}", dims=name) if kind == "dims" else pm.Normal(name)
+            path = zz.Skeleton.from_idata(native(100, tune=100, chains=2))
+        ax = zz.plot_path(path)[0]
+        plt.close(ax.figure)
+        summaries = [
+            path.position([1.0, 2.0]),
+            path.events(max_switches=5).position,
+            path.quantile([0.2, 0.7]),
+            path.average(lambda v: v**2),
+        ]
+        for summary, name in zip(summaries[:3], names, strict=False):
+            assert (name if prefix else f"{name}_") in summary.dims
+        results.append([ax.lines[0].get_ydata(), *(a for s in summaries for a in s.values())])
+    for clashing, plain in zip(*results, strict=True):
+        np.testing.assert_allclose(clashing, plain)
 
 
 def test_ess_may_exceed_the_switches_and_is_consistent():

@@ -32,9 +32,10 @@ class Events(NamedTuple):
         else:
             ahead, behind = (scale(whitening.position(z + h * heading)) for h in (_NUDGE, -_NUDGE))
             velocity = (ahead - behind) / (2 * _NUDGE)
-        speed, labels = whitening.mean_speed(), {"event": np.arange(len(time))}
+        speed, dim = whitening.mean_speed(), scale.columns.unused("event")
+        labels = {dim: np.arange(len(time))}
         return cls(
-            xr.DataArray((time - path.begin[0]) * speed, labels, "event"),
+            xr.DataArray((time - path.begin[0]) * speed, labels, dim),
             scale.columns.label(scale(whitening.position(z)), labels),
             scale.columns.label(velocity / speed, labels),
         )

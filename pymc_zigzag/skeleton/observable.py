@@ -8,7 +8,7 @@ import xarray as xr
 
 from pymc_zigzag.skeleton.scale import Columns, UserScale
 
-_POINT, _UNNAMED = "point", "function"
+_UNNAMED = "function"
 
 
 class Observable:
@@ -31,8 +31,10 @@ class Observable:
             for _ in range(self.power - 1):  # Many times faster than `**`.
                 result = result * values
             return result
-        arrays = _as_arrays(self.function(self.scale.columns.label(values, {_POINT: None})), len(x))
-        self.columns = Columns({name: a.isel({_POINT: 0}, drop=True) for name, a in arrays.items()})
+        dim = self.scale.columns.unused("point")
+        points = self.scale.columns.label(values, {dim: None})
+        arrays = _as_arrays(self.function(points), dim, len(x))
+        self.columns = Columns({name: a.isel({dim: 0}, drop=True) for name, a in arrays.items()})
         flat = [array.values.reshape(len(x), -1) for array in arrays.values()]
         return np.concatenate(flat, axis=1, dtype=float)
 
@@ -42,16 +44,16 @@ class Observable:
         return result[_UNNAMED] if self.function and list(result) == [_UNNAMED] else result
 
 
-def _as_arrays(result: Any, count: int) -> dict[Any, xr.DataArray]:
+def _as_arrays(result: Any, dim: str, count: int) -> dict[Any, xr.DataArray]:
     arrays = {}
     for name, array in (result if isinstance(result, Mapping) else {_UNNAMED: result}).items():
         if not isinstance(array, xr.DataArray) and np.ndim(array):
-            dims = [_POINT, *(f"{name}_dim_{axis}" for axis in range(np.ndim(array) - 1))]
+            dims = [dim, *(f"{name}_dim_{axis}" for axis in range(np.ndim(array) - 1))]
             array = xr.DataArray(array, dims=dims)
-        if not isinstance(array, xr.DataArray) or array.sizes.get(_POINT) != count:
+        if not isinstance(array, xr.DataArray) or array.sizes.get(dim) != count:
             raise ValueError(
-                f"`function` must return a value for each point, keeping the dimension '{_POINT}'. "
+                f"`function` must return a value for each point, keeping the dimension '{dim}'. "
                 "Reduce over named dims only, as in `d['theta'].sum('school')`."
             )
-        arrays[name] = array.transpose(_POINT, ...)
+        arrays[name] = array.transpose(dim, ...)
     return arrays

@@ -45,6 +45,13 @@ class Columns:
             }
         )
 
+    def unused(self, dim: str) -> str:
+        """A name for a new dim: `dim`, with underscores added if the model has that name itself."""
+        taken = {name for key, a in self.templates.items() for name in (key, *a.dims, *a.coords)}
+        while dim in taken:
+            dim += "_"
+        return dim
+
     def names(self) -> list[str]:
         """A name for each column, such as `theta[Choate]`."""
         return [

@@ -30,6 +30,9 @@ class Skeleton:
 
     Where a method takes `function`, it stands in for the power `moment`. It gets an xarray Dataset
     of the variables along a dimension `point`, and returns values along that dimension.
+
+    The dims that results add are `time`, `event`, `quantile` and `point`. Where the model has a dim
+    or a variable of that name, the added one ends in an underscore.
     """
 
     def __init__(
@@ -105,10 +108,11 @@ class Skeleton:
         cuts, order = np.unique(times, return_inverse=True)
         units = [np.full(len(p.end), 1 / s) for p, s in zip(bundles, speeds, strict=True)]
         values = self._values_at(bundles, cuts, units)[:, order]
-        leading = {"chain": self._chains if chain is None else [chain], "time": times}
+        dim = self._scale.columns.unused("time")
+        leading = {"chain": self._chains if chain is None else [chain], dim: times}
         result = self._scale.columns.label(values, leading)
         result = result if chain is None else result.isel(chain=0)
-        return result if np.ndim(time) else result.isel(time=0)
+        return result if np.ndim(time) else result.isel({dim: 0})
 
     def to_idata(self, draws: int = 1000) -> compat.Result:
         """An ArviZ result whose posterior holds `draws` equally spaced points of each chain."""
@@ -193,8 +197,9 @@ class Skeleton:
                 f"`q` must be a number or a list of numbers between 0 and 1; got {q!r}."
             )
         values = levels.quantiles(self._paths, self._scale, shares)
-        result = self._scale.columns.label(values, {"quantile": shares})
-        return result if np.ndim(q) else result.isel(quantile=0)
+        dim = self._scale.columns.unused("quantile")
+        result = self._scale.columns.label(values, {dim: shares})
+        return result if np.ndim(q) else result.isel({dim: 0})
 
     def asymptotic_variance(self, moment: int = 1, *, function: Function | None = None) -> Any:
         """`σ²` such that the average over a time `T` has variance `σ² / T`, by batch means."""
