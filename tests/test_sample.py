@@ -73,6 +73,18 @@ def test_cores_and_recording_do_not_change_the_draws(model, expected):
     np.testing.assert_array_equal(other.posterior["top"], expected.posterior["top"])
 
 
+def test_draws_are_kept_when_idata_kwargs_cannot_be_applied(model, expected):
+    with pytest.warns(RuntimeWarning, match="idata_kwargs"):
+        idata = native(model=model, idata_kwargs={"log_likelihood": ["typo"]}, **SHORT)
+    xr.testing.assert_equal(group(idata, "posterior"), group(expected, "posterior"))
+
+
+def test_keeping_only_a_deterministic(model, expected, caplog):
+    idata = native(model=model, var_names=["mean"], compute_convergence_checks=True, **SHORT)
+    np.testing.assert_array_equal(idata.posterior["mean"], expected.posterior["mean"])
+    assert "convergence was not checked" in caplog.text
+
+
 def test_initvals_are_where_an_untuned_chain_starts():
     with one_variable(pm.Normal):
         draws = native(1, tune=0, chains=2, initvals=[{"x": 50.0}, {"x": -50.0}], interval=1)
@@ -158,6 +170,11 @@ def test_a_discrete_variable_points_to_the_step():
         {"cores": 0},
         {"executor": 4},
         {"var_names": ["y"]},
+        {"var_names": []},
+        {"random_seed": "one"},
+        {"initvals": {"y": 1.0}},
+        {"initvals": {"x": [1.0, 2.0]}},
+        {"idata_kwargs": {"loglikelihood": True}},
         {"target_accept": 0.9},
         {"tolerance": 2},
     ],

@@ -36,6 +36,8 @@ class Outputs:
                 f"`var_names` has {quoted(unknown)}, which the model does not. Choose from "
                 f"{quoted(known)}."
             )
+        if names is not None and not len(names):
+            raise ValueError(f"`var_names` is empty. Leave it out, or choose from {quoted(known)}.")
         self.layout, self.names = layout, list(known if names is None else dict.fromkeys(names))
         self.variables = [known[name] for name in self.names]
         self._own = [block.value_name for block in layout.blocks]

@@ -1,29 +1,23 @@
 """`sample`, which is `pm.sample(step=ZigZag())` without the cost per draw."""
 
 import logging
-import os
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import fields
 from typing import Any
 
-from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.model import modelcontext
 from pymc.stats.convergence import log_warning, log_warnings, run_convergence_checks
-from pymc.util import get_random_generator
 from threadpoolctl import threadpool_limits
 
 from pymc_zigzag import compat
 from pymc_zigzag.chain import load_kernel
 from pymc_zigzag.checks import check_count
 from pymc_zigzag.diagnostics import add_efficiency
-from pymc_zigzag.model.graph import is_continuous
-from pymc_zigzag.model.layout import Layout, quoted
+from pymc_zigzag.model.layout import Layout
 from pymc_zigzag.model.outputs import Outputs
 from pymc_zigzag.model.target import Target
 from pymc_zigzag.notices import Sender
-from pymc_zigzag.options import Options
-from pymc_zigzag.sampling import result, running
+from pymc_zigzag.sampling import arguments, result, running
 from pymc_zigzag.sampling.task import Job
 
 _log = logging.getLogger("pymc.zigzag")
@@ -74,20 +68,19 @@ def sample(
     -------
     What `pm.sample` would, with the groups `efficiency` and `skeleton` as well.
     """
-    settings = _options(options, skeleton)
-    cores = min(4, _available_cores()) if cores is None else cores
+    settings = arguments.sampler_options(options, skeleton)
+    cores = min(4, arguments.available_cores()) if cores is None else cores
     check_count("cores", cores, least=1)
     chains = max(2, cores) if chains is None else chains
     for name, value, least in (("draws", draws, 1), ("tune", tune, 0), ("chains", chains, 1)):
         check_count(name, value, least)
-    if not (executor is None or hasattr(executor, "submit")):
-        raise TypeError(f"`executor` must be a concurrent.futures.Executor; got {executor!r}.")
-    if hasattr(executor, "get_executor"):
-        raise TypeError("`executor` is a Dask client: pass `client.get_executor()`.")
+    arguments.check_executor(executor)
+    idata_kwargs = {} if idata_kwargs is None else idata_kwargs
+    arguments.check_idata_kwargs(idata_kwargs)
     model = modelcontext(model)
-    _check_model(model)
+    arguments.check_model(model)
 
-    starts = _starts(model, chains, random_seed, initvals)
+    starts = arguments.starts(model, chains, random_seed, initvals)
     layout = Layout.of(model, model.value_vars, starts[0][0])
     if settings.bound is not None:
         settings.bound.check_size(layout)
@@ -113,44 +106,22 @@ def sample(
     outcomes = result.even_out(run.outcomes)
     if not outcomes:
         raise KeyboardInterrupt("Sampling was interrupted before the first draw after warm-up.")
-    idata = result.assemble(outcomes, model, outputs, tune, run.seconds, idata_kwargs or {})
+    idata = result.assemble(outcomes, model, outputs, tune, run.seconds, idata_kwargs)
     if run.interrupted:
         _log.warning("Sampling was interrupted; returning the draws so far.")
         return idata
     add_efficiency(idata)
     if compute_convergence_checks:
-        log_warnings(run_convergence_checks(idata, model))
+        _check_convergence(idata, model)
     return idata
 
 
-def _options(options: dict[str, Any], skeleton: bool | None) -> Options:
-    known = [field.name for field in fields(Options)]
-    if unknown := [name for name in options if name not in known]:
-        raise TypeError(
-            f"sample() has no argument {quoted(unknown)}. Its sampler options are {quoted(known)}; "
-            "for the rest of PyMC's arguments use pm.sample(step=ZigZag())."
+def _check_convergence(idata: compat.Result, model: Any) -> None:
+    posterior = compat.require_group(idata, "posterior")
+    if any(variable.name in posterior for variable in model.free_RVs):
+        log_warnings(run_convergence_checks(idata, model))
+    else:
+        _log.warning(
+            "`var_names` keeps no free variable, so convergence was not checked. Look at `r_hat` "
+            "in pymc_zigzag.summary."
         )
-    return Options(skeleton=False if skeleton is None else skeleton, **options)
-
-
-def _check_model(model: Any) -> None:
-    if not model.value_vars:
-        raise ValueError("The model has no free variable to sample.")
-    if discrete := [model.values_to_rvs[v].name for v in model.value_vars if not is_continuous(v)]:
-        raise ValueError(
-            f"sample() cannot sample the discrete variable {quoted(discrete)}. Use "
-            "pm.sample(step=ZigZag()), which gives it a step of its own."
-        )
-
-
-def _starts(model: Any, chains: int, random_seed: Any, initvals: Any) -> running.Starts:
-    """Each chain's initial point and generator, seeded as `pm.sample` seeds them."""
-    rngs = get_random_generator(random_seed).spawn(chains)
-    makers = make_initial_point_fns_per_chain(
-        model=model, overrides=initvals, jitter_rvs=set(), chains=chains
-    )
-    return [(make(rng.integers(2**30)), rng) for make, rng in zip(makers, rngs, strict=True)]
-
-
-def _available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,5 +1,6 @@
 """From the chains' outcomes to what `pm.sample` would return."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -47,7 +48,16 @@ def assemble(
     trace.report._n_tune, trace.report._n_draws = tune, len(first.draws.x)
     trace.report._t_sampling = seconds
     options = {"model": model, "save_warmup": len(first.warmup.x) > 0}
-    idata = pm.to_inference_data(trace, **options | idata_kwargs)
+    try:
+        idata = pm.to_inference_data(trace, **options | idata_kwargs)
+    except Exception as error:
+        idata = pm.to_inference_data(trace, **options)
+        warnings.warn(
+            "PyMC could not apply `idata_kwargs`, so the draws are returned without them. "
+            f"{type(error).__name__}: {error}",
+            RuntimeWarning,
+            stacklevel=3,
+        )
     if all(outcome.path is not None for outcome in outcomes.values()):
         posterior = compat.require_group(idata, "posterior")
         chains = [_stored(outcome, outputs.layout) for outcome in outcomes.values()]

@@ -1,0 +1,79 @@
+"""The arguments of `sample`, checked before any time goes into sampling."""
+
+import inspect
+import os
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import pymc as pm
+from pymc.initial_point import make_initial_point_fns_per_chain
+from pymc.util import get_random_generator
+
+from pymc_zigzag.model.graph import is_continuous
+from pymc_zigzag.model.layout import quoted
+from pymc_zigzag.options import Options
+from pymc_zigzag.sampling.running import Starts
+
+
+def sampler_options(options: dict[str, Any], skeleton: bool | None) -> Options:
+    known = [field.name for field in fields(Options)]
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(
+            f"sample() has no argument {quoted(unknown)}. Its sampler options are {quoted(known)}; "
+            "for the rest of PyMC's arguments use pm.sample(step=ZigZag())."
+        )
+    return Options(skeleton=False if skeleton is None else skeleton, **options)
+
+
+def check_model(model: Any) -> None:
+    if not model.value_vars:
+        raise ValueError("The model has no free variable to sample.")
+    if discrete := [model.values_to_rvs[v].name for v in model.value_vars if not is_continuous(v)]:
+        raise ValueError(
+            f"sample() cannot sample the discrete variable {quoted(discrete)}. Use "
+            "pm.sample(step=ZigZag()), which gives it a step of its own."
+        )
+
+
+def check_executor(executor: Any) -> None:
+    if not (executor is None or hasattr(executor, "submit")):
+        raise TypeError(f"`executor` must be a concurrent.futures.Executor; got {executor!r}.")
+    if hasattr(executor, "get_executor"):
+        raise TypeError("`executor` is a Dask client: pass `client.get_executor()`.")
+
+
+def check_idata_kwargs(idata_kwargs: Any) -> None:
+    known = list(inspect.signature(pm.to_inference_data).parameters)[1:]
+    if not (isinstance(idata_kwargs, Mapping) and set(idata_kwargs) <= set(known)):
+        raise TypeError(
+            f"`idata_kwargs` must be a dict with keys from {quoted(known)}; got {idata_kwargs!r}."
+        )
+
+
+def starts(model: Any, chains: int, random_seed: Any, initvals: Any) -> Starts:
+    """Each chain's initial point and generator, seeded as `pm.sample` seeds them."""
+    try:
+        rngs = get_random_generator(random_seed).spawn(chains)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            "`random_seed` must be an integer of at least 0, a list of them, a "
+            f"numpy.random.Generator or None; got {random_seed!r}."
+        ) from error
+    try:
+        makers = make_initial_point_fns_per_chain(
+            model=model, overrides=initvals, jitter_rvs=set(), chains=chains
+        )
+        return [(make(rng.integers(2**30)), rng) for make, rng in zip(makers, rngs, strict=True)]
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        if initvals is None:
+            raise
+        raise ValueError(
+            f"`initvals` must be a dict, or a list of {chains}, that gives any of "
+            f"{quoted(rv.name for rv in model.free_RVs)} a value of its shape. PyMC raised "
+            f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        ) from error
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
