@@ -90,6 +90,16 @@ def test_summaries_agree_with_the_truth(path):
     )
 
 
+def test_levels_of_variables_that_jump_along_the_path():
+    with pm.Model():
+        pm.Deterministic("positive", pm.VonMises("angle", 3.0, 1.0) > 0)
+        path = zz.Skeleton.from_idata(native(1000), var_names=["angle", "positive"])
+    dense = _posterior(path, 500_000)
+    levels = {"angle": 2.0, "positive": 1}
+    assert_close(path.tail_probability(levels), (dense >= xr.Dataset(levels)).mean(OVER))
+    assert_close(path.quantile([0.1, 0.9]), dense.quantile([0.1, 0.9], OVER))
+
+
 def test_linear_variables_are_integrated_exactly():
     path = zz.direct.gaussian(1.0, 2.0, n_switches=50, random_seed=1)
     time, position, velocity = path.events()

@@ -1,7 +1,8 @@
 """The time that paths spend below given levels, and from it their quantiles.
 
-A variable that is linear in the path is treated exactly. Any other is taken as straight between
-points a small fraction of a standard deviation apart.
+A variable that is linear in the path is treated exactly. Any other is taken as constant on
+pieces a small fraction of a standard deviation long, at its value in their middle. Chords would be
+biased where a variable jumps, as an angle or an indicator does.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,12 +20,13 @@ _RESOLUTION = 1e-2  # The share of the nearer tail within which a quantile is in
 _MOST_PASSES = 12
 
 
-def _polyline(
-    paths: Paths, scale: UserScale, cells: int = 1
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    longest = np.inf if scale.is_linear_along(paths) else _LONGEST_CURVED_PIECE
-    for y, length, cell in pieces(paths, cells, longest):
-        yield np.ascontiguousarray(scale(bend.apply(paths.whitening.bends, y))), length, cell
+def _pieces(paths: Paths, scale: UserScale) -> Iterator[tuple[np.ndarray, ...]]:
+    """The variables at the start and at the end of each piece, its length and its chain."""
+    linear = scale.is_linear_along(paths)
+    for y, length, chain in pieces(paths, 1, np.inf if linear else _LONGEST_CURVED_PIECE):
+        points = y if linear else (y[:-1] + y[1:]) / 2
+        values = np.ascontiguousarray(scale(bend.apply(paths.whitening.bends, points)))
+        yield values[: len(length)], values[len(values) - len(length) :], length, chain
 
 
 def share_above(bundles: Sequence[Paths], scale: UserScale, level: np.ndarray) -> np.ndarray:
@@ -32,8 +34,8 @@ def share_above(bundles: Sequence[Paths], scale: UserScale, level: np.ndarray) -
     shares = []
     for paths in bundles:
         time = np.zeros((len(paths.end), len(level)))
-        for values, length, cell in _polyline(paths, scale):
-            _add_time_above(values, length, cell, level, time)
+        for start, end, length, chain in _pieces(paths, scale):
+            _add_time_above(start, end, length, chain, level, time)
         shares.append(time / (paths.end - paths.begin)[:, None])
     return np.concatenate(shares)
 
@@ -42,9 +44,9 @@ def quantiles(bundles: Sequence[Paths], scale: UserScale, q: np.ndarray) -> np.n
     """Narrow a bracket around each quantile of each column, with a histogram in each pass."""
     least, most = np.inf, -np.inf
     for paths in bundles:
-        for values, _, _ in _polyline(paths, scale):
-            least = np.minimum(least, values.min(axis=0))
-            most = np.maximum(most, values.max(axis=0))
+        for start, end, _, _ in _pieces(paths, scale):
+            least = np.minimum(least, np.minimum(start.min(axis=0), end[-1]))
+            most = np.maximum(most, np.maximum(start.max(axis=0), end[-1]))
     low = np.tile(least, (len(q), 1))
     width = np.tile((most - least) / _BINS, (len(q), 1))
     duration = sum(np.sum(paths.end - paths.begin) for paths in bundles)
@@ -52,8 +54,8 @@ def quantiles(bundles: Sequence[Paths], scale: UserScale, q: np.ndarray) -> np.n
     for _ in range(_MOST_PASSES):
         bins = np.zeros((*low.shape, _BINS + 1))
         for paths in bundles:
-            for values, length, _ in _polyline(paths, scale):
-                _add_histograms(values, length, low, width, bins)
+            for start, end, length, _ in _pieces(paths, scale):
+                _add_histograms(start, end, length, low, width, bins)
         below = np.cumsum(bins, axis=-1) / duration  # At each edge.
         index = np.clip(np.sum(below < goal, axis=-1, keepdims=True) - 1, 0, _BINS - 1)
         left, right = (np.take_along_axis(below, index + k, -1) for k in (0, 1))
@@ -68,29 +70,39 @@ def quantiles(bundles: Sequence[Paths], scale: UserScale, q: np.ndarray) -> np.n
 
 @entry
 def _add_time_above(
-    values: np.ndarray, length: np.ndarray, cell: np.ndarray, level: np.ndarray, time: np.ndarray
+    start: np.ndarray,
+    end: np.ndarray,
+    length: np.ndarray,
+    chain: np.ndarray,
+    level: np.ndarray,
+    time: np.ndarray,
 ) -> None:
     for k in range(len(length)):
         for i in range(len(level)):
-            bottom, top = min(values[k, i], values[k + 1, i]), max(values[k, i], values[k + 1, i])
+            bottom, top = min(start[k, i], end[k, i]), max(start[k, i], end[k, i])
             if bottom >= level[i]:
-                time[cell[k], i] += length[k]
+                time[chain[k], i] += length[k]
             elif top > level[i]:
-                time[cell[k], i] += length[k] * (top - level[i]) / (top - bottom)
+                time[chain[k], i] += length[k] * (top - level[i]) / (top - bottom)
 
 
 @entry
 def _add_histograms(
-    values: np.ndarray, length: np.ndarray, low: np.ndarray, width: np.ndarray, bins: np.ndarray
+    start: np.ndarray,
+    end: np.ndarray,
+    length: np.ndarray,
+    low: np.ndarray,
+    width: np.ndarray,
+    bins: np.ndarray,
 ) -> None:
     """Add to `bins[..., 0]` the time below `low`, and to `bins[..., n]` that in the nth bin."""
     count = bins.shape[2] - 1
     for j in range(len(low)):
-        for i in range(values.shape[1]):
+        for i in range(start.shape[1]):
             per_width, under = 1 / width[j, i], 0.0
             for k in range(len(length)):
-                a = (values[k, i] - low[j, i]) * per_width
-                b = (values[k + 1, i] - low[j, i]) * per_width
+                a = (start[k, i] - low[j, i]) * per_width
+                b = (end[k, i] - low[j, i]) * per_width
                 bottom, top = min(a, b), max(a, b)
                 if not top >= 0.0:
                     under += length[k]
