@@ -94,8 +94,5 @@ class Health:
             unchecked = -anchor.output[1:] * trip < 0.25
             steady = ~(trip * self.trip < 1.4 * self.trip**2)
         self.trip, self.fleeing = trip, (self.fleeing + 1) * (fast & steady & unchecked)
-        lost = self.fleeing >= _LOOKS
-        for block, span in self.layout.spans:
-            if block.transform == "LogTransform":
-                lost[span] |= anchor.x[span] > _LARGEST_LOG
-        return self.layout.owners(lost)
+        overflowing = self.layout.transformed_by("LogTransform") & (anchor.x > _LARGEST_LOG)
+        return self.layout.owners((self.fleeing >= _LOOKS) & ~self.layout.angles | overflowing)

@@ -136,6 +136,8 @@ def test_what_the_theory_does_not_cover(normal):
         theory.switching_rate(one_variable(pm.Normal, shape=2))
     with pytest.raises(ValueError, match="proper"):
         theory.switching_rate(one_variable(pm.Flat))
+    with pytest.raises(ValueError, match="periodic"):
+        theory.switching_rate(one_variable(pm.VonMises))
     for beyond, fault in ((-np.inf, "wall"), (-1.0, "jump")):
         with pm.Model() as model:
             pm.Potential("cut", pt.switch(pm.Normal("x") < 2, 0.0, beyond))

@@ -81,6 +81,18 @@ def test_bent_tails_keep_their_mass():
     assert_law(posterior["b"], stats.beta(0.5, 0.5))
 
 
+def test_angles_that_go_round_and_round(said):
+    with pm.Model():
+        pm.VonMises("angle", 3.0, [0.05, 2.0])
+        pm.Flat("uniform", default_transform=pm.distributions.transforms.circular)
+        posterior = native().posterior
+    for k, kappa in enumerate([0.05, 2.0]):
+        from_mode = np.angle(np.exp(1j * (posterior["angle"].values[..., k] - 3.0)))
+        assert_law(from_mode, stats.vonmises(kappa))
+    assert_law(posterior["uniform"], stats.uniform(-np.pi, 2 * np.pi))
+    assert said() == []
+
+
 def test_the_whitening_of_a_gaussian_is_exact_from_few_points():
     rng = np.random.default_rng(1)
     root = rng.normal(size=(5, 5)) + 2 * np.eye(5)

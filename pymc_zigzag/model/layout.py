@@ -62,6 +62,16 @@ class Layout:
         index = ", ".join(map(str, np.unravel_index(coordinate - span.start, block.shape)))
         return f"{block.value_name}[{index}]" if index else block.value_name
 
+    def transformed_by(self, transform: str) -> np.ndarray:
+        """A mask of the coordinates that have this transform, or with "" none."""
+        sizes = [math.prod(block.shape) for block in self.blocks]
+        return np.repeat([block.transform == transform for block in self.blocks], sizes)
+
+    @property
+    def angles(self) -> np.ndarray:
+        """A mask of the coordinates in which logp has the period 2π."""
+        return self.transformed_by("CircularTransform")
+
     def owners(self, mask: np.ndarray) -> list[str]:
         """The variables with a coordinate in `mask`."""
         return [block.name for block, span in self.spans if mask[span].any()]

@@ -41,6 +41,8 @@ class Density:
         target, self._outputs = _compiled(model, len(model.named_vars))
         point = model.initial_point(0)
         self.block, self._initial = target.layout.blocks[0], target.layout.flatten(point)[0]
+        if target.layout.angles.any():
+            raise self.refusal("is periodic")
         self._binding, self._engine = Binding(target, point), Engine(1)
         self._binding.connect(self._engine, Random(0, 0))
 

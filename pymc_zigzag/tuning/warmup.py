@@ -17,6 +17,7 @@ from pymc_zigzag.tuning.windows import Windows
 _SEARCHING_WORK = 150  # Caps on the gradients per draw.
 _WARMUP_WORK = 3000
 _DRAWS_TO_BEND = 100
+_WIDEST_ANGLE = np.pi / np.sqrt(3)  # The standard deviation of a uniform angle.
 
 
 class Warmup:
@@ -24,9 +25,8 @@ class Warmup:
         self.options, self.layout = options, layout
         self.kind = options.whitening_kind(layout.size)
         self.growing = np.zeros(layout.size, int)  # Windows in a row in which each scale tripled.
-        self.bendable = np.zeros(layout.size, bool)
-        for block, span in layout.spans:
-            self.bendable[span] = bool(block.transform) and options.may_bend(layout.size)
+        self.angles = layout.angles
+        self.bendable = ~layout.transformed_by("") & ~self.angles & options.may_bend(layout.size)
 
     def begin(self, engine: Engine, evaluate: Evaluate, rng: np.random.Generator) -> None:
         unwhitened = self.kind == "none"
@@ -52,6 +52,7 @@ class Warmup:
         old = engine.state.whitening
         with np.errstate(all="ignore"):
             new = self._fit(engine)
+        new.scale[self.angles] = np.minimum(new.scale[self.angles], _WIDEST_ANGLE)
         if all(np.isfinite(part).all() for part in new):
             self.growing = (self.growing + 1) * (new.scale > 3 * old.scale)
             if self.growing.any():
@@ -77,6 +78,7 @@ class Warmup:
         if usable.sum() < 5:
             return old
         x, gradient = draws.x[usable], draws.gradient[usable]
+        x[:, self.angles] = _within_one_turn(x[:, self.angles])
         if self.windows.searching:
             kind = "diagonal" if self.kind == "low-rank" else self.kind
             return estimate(kind, old, x, gradient, bounded=False)
@@ -92,6 +94,12 @@ class Warmup:
         if self.kind == "none":
             return new
         return new._replace(speed=choose_speeds(z, new.transpose(gradient)))
+
+
+def _within_one_turn(angles: np.ndarray) -> np.ndarray:
+    """Columns of angles, each within π of its mean direction. Whole turns are no spread."""
+    mean = np.angle(np.exp(1j * angles).sum(axis=0))
+    return mean + (angles - mean + np.pi) % (2 * np.pi) - np.pi
 
 
 def install(engine: Engine, options: Options, whitening: Whitening, afresh: bool) -> None:
