@@ -59,6 +59,17 @@ def test_a_small_jump_among_many_smooth_coordinates(said):
     assert "jump in 'x'." in message
 
 
+@pytest.mark.parametrize("steepness", [1e3, 1e5])
+def test_a_smooth_step_that_is_as_steep_as_a_jump(steepness, said):
+    with pm.Model():
+        pm.Normal("bystander")
+        pm.Potential("step", -1.5 * pt.sigmoid(steepness * pm.Normal("x")))
+        idata = native()
+    assert_mean(idata.posterior["x"] > 0.1, 2 * stats.norm.sf(0.1) / (1 + np.exp(1.5)))
+    [message] = said()
+    assert "jump in 'x'." in message
+
+
 def test_a_change_point():
     t, y = np.arange(20), np.random.default_rng(1).normal(1.0 * (np.arange(20) >= 12))
     with pm.Model():

@@ -3,6 +3,10 @@
 Gradients cannot see a jump in `U`, but `U` comes free with each gradient. On a smooth stretch the
 change in `U` differs from the trapezoid rule by the cube of its length. A difference that survives
 bisection is a jump; likewise, a change in the gradient that survives is a kink.
+
+A smooth step far narrower than a stride, such as a steep sigmoid, is as invisible to gradients as a
+jump. So a difference that keeps its size through several halvings is a jump too, even if it fades
+in later ones.
 """
 
 import math
@@ -17,6 +21,7 @@ from pymc_zigzag.process.state import ANCHOR, LEFT, MIDDLE, RIGHT, TRIAL, Links,
 SMOOTH, BREAK, FAILED = range(3)
 
 _HALVINGS = 24
+_STEADY_HALVINGS = 4
 _LEAST_JUMP = 2e-3
 _LEAST_KINK = 0.05
 
@@ -66,19 +71,27 @@ def locate(state: State, links: Links, time: float, kink: np.bool_) -> tuple[int
     copy_point(point(state, ANCHOR), left)
     copy_point(point(state, TRIAL), right)
     start, end = 0.0, time
-    fades_at = 0.0 if is_beyond_reach(state, right) else _surprise(state, left, right, kink) / 6
+    held, steady = _surprise(state, left, right, kink), 0
+    fades_at = 0.0 if is_beyond_reach(state, right) else held / 6
     for halving in range(_HALVINGS):
         half = 0.5 * (start + end)
         position_at(state, half, middle.z)
         if not evaluate(state, links, middle):
             return FAILED, start
         before, after = _surprise(state, left, middle, kink), _surprise(state, middle, right, kink)
+        if not kink and abs(max(before, after) - held) + min(before, after) < 0.1 * held:
+            steady += 1
+        elif steady >= _STEADY_HALVINGS:
+            return BREAK, start
+        else:
+            steady = 0
         if is_beyond_reach(state, middle) or (before > after and not is_beyond_reach(state, right)):
             end, kept, dropped = half, before, after
             copy_point(middle, right)
         else:
             start, kept, dropped = half, after, before
             copy_point(middle, left)
+        held = kept
         if not is_finite(right):
             continue
         # Numerical noise also survives bisection, but it shows in both halves.

@@ -48,7 +48,7 @@ def _variables_that_cross(
     engine: Engine, inside: np.ndarray, outside: np.ndarray, layout: Layout
 ) -> np.ndarray:
     step = outside - inside
-    reach = 1e-3 / max(np.abs(engine.state.whitening.inverse(step)).max(), 1e-300)
+    reach = max(1e-3 / max(np.abs(engine.state.whitening.inverse(step)).max(), 1e-300), 1.0)
     moves = np.zeros((len(layout.blocks), len(step)))
     for row, (_, span) in enumerate(layout.spans):
         moves[row, span] = reach * step[span]
