@@ -70,6 +70,16 @@ def test_a_smooth_step_that_is_as_steep_as_a_jump(steepness, said):
     assert "jump in 'x'." in message
 
 
+def test_one_awkward_coordinate_cannot_use_up_the_tolerance_of_many():
+    with pm.Model():
+        pm.Normal("easy", shape=100)
+        pm.Potential("step", -0.3 * pt.sigmoid(200 * pm.Normal("x")))
+        idata = native(12_000, method="thinning", var_names=["x"], skeleton=False)
+    grid = np.linspace(-8, 8, 160_000)
+    weight = stats.norm.pdf(grid) * np.exp(-0.3 * stats.logistic.cdf(200 * grid))
+    assert_mean(idata.posterior["x"] > 0, np.average(grid > 0, weights=weight))
+
+
 def test_a_change_point():
     t, y = np.arange(20), np.random.default_rng(1).normal(1.0 * (np.arange(20) >= 12))
     with pm.Model():

@@ -21,6 +21,7 @@ _LEAST_SLOPE = 1e-6
 _MEMORY = 1000  # Gradients.
 _SAFETY_PATIENCE = 10_000  # Switches without a miss that lower the safety factor by e.
 _LARGEST_RISE = 0.3
+_MOST_CAUTION = 1e4
 _LEAST_LOG_SAFETY, _MOST_LOG_SAFETY = -0.2, 10.0
 
 
@@ -72,10 +73,10 @@ def audit(state: State, time: float) -> tuple[float, float]:
 
     Returns an estimate of the switches wrongly made or left out since the anchor, and the largest
     ratio of an error to its width. The estimate takes the rate's distance from the band to have
-    grown linearly from zero.
+    grown linearly from zero. A coordinate that has a part in it becomes more cautious.
     """
     rounding, trial = math.sqrt(state.settings[0]["precision"]), point(state, TRIAL)
-    outside, worst = 0.0, 0.0
+    missed, worst = 0.0, 0.0
     for i in range(len(state.envelope)):
         band, gradient = state.envelope[i], trial.gradient[i]
         centre, half = prediction(band, trial.z[i]), width(band, time)
@@ -85,18 +86,21 @@ def audit(state: State, time: float) -> tuple[float, float]:
             velocity = state.particle[i]["velocity"]
             rate = max(velocity * gradient, 0.0)
             lower, upper = max(velocity * centre - half, 0.0), max(velocity * centre + half, 0.0)
-            outside += max(lower - rate, rate - upper, 0.0)
+            own = 0.5 * time * max(lower - rate, rate - upper, 0.0)
+            _raise_caution(band, own / state.settings[0]["tolerance"])
+            missed += own
             worst = max(worst, error / allowed)
-    return 0.5 * time * outside, worst
+    return missed, worst
 
 
 @inline
 def learn(state: State, time: float, missed: float, switches: int) -> None:
     """Update each coordinate's curvature and slope from its error at the trial point.
 
-    The slope is a safety factor times a sum of four terms: the recent errors; the peak error, with
-    a long memory for rare steep places; the typical error, scaled by how rough all coordinates
-    have lately been; and how far the curvature is from its usual value.
+    The slope is the shared safety factor, times the coordinate's own, times a sum of four terms:
+    the recent errors; the peak error, with a long memory for rare steep places; the typical error,
+    scaled by how rough all coordinates have lately been; and how far the curvature is from its
+    usual value.
     """
     progress, trial = state.progress[0], point(state, TRIAL)
     _control_safety(progress, missed / state.settings[0]["tolerance"], switches)
@@ -117,12 +121,14 @@ def learn(state: State, time: float, missed: float, switches: int) -> None:
         errors += error
         typicals += band["typical"]
     progress["roughness"] = max(0.7 * progress["roughness"], errors / (typicals + _LEAST_SLOPE))
+    calm = 1 / (1 + time / _SAFETY_PATIENCE)
     safety, factor = math.exp(progress["log_safety"]), 0.6 + 1.15 * progress["roughness"]
     for i in range(len(state.envelope)):
         band = state.envelope[i]
         seen = band["recent"] + 0.15 * band["peak"] + factor * band["typical"]
         unusual = 0.27 * abs(band["curvature"] - band["usual"])
-        band["slope"] = safety * (seen + unusual + _LEAST_SLOPE)
+        band["caution"] = max((1 + band["caution"]) * calm - 1, 0.0)
+        band["slope"] = safety * (1 + band["caution"]) * (seen + unusual + _LEAST_SLOPE)
 
 
 @inline
@@ -137,6 +143,17 @@ def _control_safety(progress: Any, missed: float, switches: int) -> None:
     progress["debt"] = max(debt - fall, 0.0)
     level = progress["log_safety"] + min(rise, _LARGEST_RISE) - max(fall - debt, 0.0)
     progress["log_safety"] = min(max(level, _LEAST_LOG_SAFETY), _MOST_LOG_SAFETY)
+
+
+@inline
+def _raise_caution(band: Any, missed: float) -> None:
+    """Hold one coordinate's `missed`, in units of the tolerance, to one per unit of time.
+
+    Its own safety factor is `1 + caution`. Under the shared factor alone, one awkward coordinate
+    could make the misses allowed to a hundred easy ones, and be biased.
+    """
+    rise = min(missed / _SAFETY_PATIENCE, 1.0)
+    band["caution"] = min((1 + band["caution"]) * (1 + rise) - 1, _MOST_CAUTION)
 
 
 @inner

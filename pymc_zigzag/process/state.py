@@ -26,7 +26,9 @@ def _record(floats: str = "", integers: str = "", flags: str = "") -> np.dtype:
 COORDINATE = _record("position velocity time clock")
 
 # One coordinate of the envelope; see `envelope.py`.
-BAND = _record("base origin curvature usual offset slope recent typical peak offset_sum slope_sum")
+BAND = _record(
+    "base origin curvature usual offset slope recent typical peak caution offset_sum slope_sum"
+)
 
 # What happened during one draw. These are the sampler's stats.
 STATS = _record(

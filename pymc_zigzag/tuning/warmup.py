@@ -113,7 +113,7 @@ def install(engine: Engine, options: Options, whitening: Whitening, afresh: bool
     if options.bound is not None:
         envelope["offset"], envelope["slope"] = options.bound.widths(whitening)
     elif afresh:
-        envelope["offset"] = envelope["peak"] = 0.0
+        envelope["offset"] = envelope["peak"] = envelope["caution"] = 0.0
         envelope["recent"] = envelope["typical"] = 0.3
         envelope["slope"] = envelope["curvature"] = envelope["usual"] = 1.0
         progress["n_learnt"] = progress["log_safety"] = progress["debt"] = 0
