@@ -9,7 +9,7 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_zigzag.checks import checked_excess_rates
-from pymc_zigzag.health import Health, runaway
+from pymc_zigzag.health import Health, misled, runaway
 from pymc_zigzag.model.layout import Layout, Point
 from pymc_zigzag.model.target import Binding
 from pymc_zigzag.notices import Notice
@@ -18,6 +18,7 @@ from pymc_zigzag.process.engine import BoundViolated, Engine
 from pymc_zigzag.process.foreign import Callback, Random
 from pymc_zigzag.process.state import TRIAL, Draws, Links, point
 from pymc_zigzag.process.whitening import Whitening
+from pymc_zigzag.tuning.choice import false_gradient
 from pymc_zigzag.tuning.pace import SHORTEST_INTERVAL
 from pymc_zigzag.tuning.start import jitter
 from pymc_zigzag.tuning.warmup import Warmup, install
@@ -101,6 +102,10 @@ class Chain:
         if self.warmup is None:
             return
         self._announce(self.warmup.choose_method(self.engine))
+        if self.options.method == "thinning" and (
+            fault := false_gradient(self.engine, self.layout)
+        ):
+            self.notices.append(misled(fault))
         if names := self.warmup.unsettled(self.engine):
             self.notices.append(runaway(names))
         self.warmup = None

@@ -26,6 +26,14 @@ def runaway(names: list[str]) -> Notice:
     )
 
 
+def misled(fault: str) -> Notice:
+    return Notice(
+        "gradient",
+        f"ZigZag: {fault}. Thinning follows the gradient alone, so the draws are biased. Mend "
+        "it, or use method='adjusted', which is exact with any gradient.",
+    )
+
+
 class Health:
     def __init__(self, options: Options, layout: Layout, start: np.ndarray) -> None:
         self.options, self.layout, self.start = options, layout, start.copy()

@@ -59,7 +59,7 @@ class ZigZag(ChainAwareStep):
         and also speeds up the exponential tails of transformed variables.
     method : {"auto", "thinning", "adjusted"}
         "adjusted" is the Metropolis-adjusted Zig-Zag, exact for any target. "auto" thins, unless
-        warm-up finds a wall, a jump or very many kinks.
+        warm-up finds a wall, a jump, a wrong gradient or very many kinks.
     skeleton : bool
         Keep the continuous path after warm-up, for `Skeleton.from_idata`.
     bound : GradientBound or HessianBound, optional

@@ -8,7 +8,15 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.raise_op import Assert
 from scipy import stats
-from support import assert_law, assert_mean, native, one_variable, python_normal, through_pymc
+from support import (
+    NoGradient,
+    assert_law,
+    assert_mean,
+    native,
+    one_variable,
+    python_normal,
+    through_pymc,
+)
 
 import pymc_zigzag as zz
 
@@ -78,6 +86,37 @@ def test_one_awkward_coordinate_cannot_use_up_the_tolerance_of_many():
     grid = np.linspace(-8, 8, 160_000)
     weight = stats.norm.pdf(grid) * np.exp(-0.3 * stats.logistic.cdf(200 * grid))
     assert_mean(idata.posterior["x"] > 0, np.average(grid > 0, weights=weight))
+
+
+class WrongSlope(NoGradient):
+    def grad(self, inputs, upstream):
+        return [upstream[0] * -0.8 * inputs[0]]
+
+
+def beside_a_bystander(logp):
+    with pm.Model() as model:
+        pm.Gamma("bystander", 3, 1, shape=5)
+        pm.Potential("density", logp(pm.Flat("x")))
+    return model
+
+
+@pytest.mark.parametrize(
+    "logp",
+    [lambda x: WrongSlope()(x + 0.5), lambda x: -(x**2) / 2 - pt.floor(1000 * x) / 2000],
+    ids=["wrong gradient", "tiny steps"],
+)
+def test_a_gradient_that_is_not_the_slope_changes_the_method(logp, said):
+    with beside_a_bystander(logp):
+        assert_law(native().posterior["x"], stats.norm(-0.5))
+    [message] = said()
+    assert "in 'x'" in message
+    assert "bystander" not in message
+
+
+def test_thinning_warns_of_a_wrong_gradient(said):
+    with beside_a_bystander(WrongSlope()):
+        native(100, method="thinning")
+    assert sum("'x' is not its slope" in line and "biased" in line for line in said()) == 1
 
 
 def test_a_change_point():

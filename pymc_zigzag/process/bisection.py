@@ -4,9 +4,9 @@ Gradients cannot see a jump in `U`, but `U` comes free with each gradient. On a 
 change in `U` differs from the trapezoid rule by the cube of its length. A difference that survives
 bisection is a jump; likewise, a change in the gradient that survives is a kink.
 
-A smooth step far narrower than a stride, such as a steep sigmoid, is as invisible to gradients as a
-jump. So a difference that keeps its size through several halvings is a jump too, even if it fades
-in later ones.
+A steep sigmoid is as invisible to gradients as a jump, and so is a stair of many tiny steps. So a
+difference that merely divides itself between the halves, several times in a row, counts as a jump
+too, even if it fades later.
 """
 
 import math
@@ -79,7 +79,7 @@ def locate(state: State, links: Links, time: float, kink: np.bool_) -> tuple[int
         if not evaluate(state, links, middle):
             return FAILED, start
         before, after = _surprise(state, left, middle, kink), _surprise(state, middle, right, kink)
-        if not kink and abs(max(before, after) - held) + min(before, after) < 0.1 * held:
+        if not kink and abs(before + after - held) < 0.1 * held:
             steady += 1
         elif steady >= _STEADY_HALVINGS:
             return BREAK, start
@@ -95,6 +95,7 @@ def locate(state: State, links: Links, time: float, kink: np.bool_) -> tuple[int
         if not is_finite(right):
             continue
         # Numerical noise also survives bisection, but it shows in both halves.
-        if kept <= fades_at or (halving >= _HALVINGS // 2 and dropped > 0.2 * kept):
+        noise = halving >= _HALVINGS // 2 and dropped > 0.2 * kept
+        if not steady and (kept <= fades_at or noise):
             return SMOOTH, start
     return BREAK, start

@@ -8,6 +8,8 @@ from pymc_zigzag.process.engine import Engine
 # Covering kinks costs about one gradient per unit of time for each unit of offset. Past this much,
 # the adjusted method is the cheaper.
 _MOST_OFFSET = 25.0
+_PROBES = (1e-3, 3e-3, 1e-2)  # Steps, in standard deviations.
+_LEAST_FALSE_SLOPE = 0.01  # It would move a mean by about this many standard deviations.
 
 
 def reason_to_adjust(engine: Engine, logp: np.ndarray, layout: Layout, kinks: bool) -> str | None:
@@ -34,31 +36,52 @@ def reason_to_adjust(engine: Engine, logp: np.ndarray, layout: Layout, kinks: bo
 def describe_finding(engine: Engine, layout: Layout) -> str:
     """Name the wall or jump, and each variable that can cross it alone."""
     (inside, outside), logp = engine.state.finding
-    if len(layout.blocks) == 1:
-        crosses = np.ones(1, bool)
-    else:
-        crosses = _variables_that_cross(engine, inside, outside, layout)
-    names = quoted(block.name for block, hit in zip(layout.blocks, crosses, strict=True) if hit)
+    step = outside - inside
+    reach = _PROBES[0] / max(np.abs(engine.state.whitening.inverse(step)).max(), 1e-300)
+    names = _culprits(engine, inside, max(reach, 1.0) * step, layout)
     if np.isfinite(logp[1]):
         return f"logp has a jump in {names}"
     return f"logp has a wall in {names} (it or its gradient is -inf or NaN beyond)"
 
 
-def _variables_that_cross(
-    engine: Engine, inside: np.ndarray, outside: np.ndarray, layout: Layout
-) -> np.ndarray:
-    step = outside - inside
-    reach = max(1e-3 / max(np.abs(engine.state.whitening.inverse(step)).max(), 1e-300), 1.0)
+def false_gradient(engine: Engine, layout: Layout) -> str | None:
+    """A complaint if the gradient at the anchor is not the slope of logp, and otherwise None.
+
+    Thinning would sample whatever density that gradient belongs to. The sign is an unexplained
+    change in proportion to the step, on both sides. No curve, kink, jump or noise gives that.
+    """
+    anchor, state = engine.anchor, engine.state
+    direction, slopes = state.whitening.forward(state.particle["velocity"]), []
+    for length in _PROBES:
+        moves = np.outer([length, -length], direction)
+        slopes.extend(_unexplained(engine, anchor.x, anchor.output, moves) / length)
+        if not _LEAST_FALSE_SLOPE < min(slopes) <= max(slopes) < 1.5 * min(slopes):
+            return None
+    names = _culprits(engine, anchor.x, _PROBES[0] * direction, layout)
+    return (
+        f"the gradient of logp in {names} is not its slope (an Op's gradient is wrong or stopped, "
+        "or logp moves in tiny steps)"
+    )
+
+
+def _culprits(engine: Engine, x: np.ndarray, step: np.ndarray, layout: Layout) -> str:
+    """The variables whose own part of `step` from `x` changes logp in an unexplained way."""
+    if len(layout.blocks) == 1:
+        return quoted([layout.blocks[0].name])
     moves = np.zeros((len(layout.blocks), len(step)))
     for row, (_, span) in enumerate(layout.spans):
-        moves[row, span] = reach * step[span]
-    moves = np.vstack([step, moves, -moves])
-    here, *_ = outputs = engine.evaluate(np.vstack([inside, inside + moves]))
-    there = outputs[1:]
+        moves[row, span] = step[span]
+    gaps = _unexplained(engine, x, engine.evaluate(x[None])[0], np.vstack([step, moves, -moves]))
+    guilty = (gaps[1:] >= 0.5 * gaps[0]).reshape(2, -1).any(axis=0)
+    guilty |= ~guilty.any()
+    return quoted(block.name for block, hit in zip(layout.blocks, guilty, strict=True) if hit)
+
+
+def _unexplained(engine: Engine, x: np.ndarray, here: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """For each move from `x`, the change in logp that neither gradients nor rounding explain."""
+    there = engine.evaluate(x + moves)
     with np.errstate(all="ignore"):
-        gaps = np.abs(
-            there[:, 0] - here[0] - 0.5 * np.sum((there[:, 1:] + here[1:]) * moves, axis=1)
-        )
-    gaps[np.isnan(gaps)] = np.inf
-    crosses = (gaps[1:] >= 0.5 * gaps[0]).reshape(2, -1).any(axis=0)
-    return crosses | ~crosses.any()
+        trapezoid = 0.5 * np.sum((there[:, 1:] + here[1:]) * moves, axis=1)
+        rounding = 8 * engine.settings["precision"] * (abs(here[0]) + np.abs(x * here[1:]).sum())
+        gaps = np.maximum(np.abs(there[:, 0] - here[0] - trapezoid) - rounding, 0.0)
+    return np.where(np.isnan(gaps), np.inf, gaps)

@@ -8,7 +8,7 @@ from pymc_zigzag.process.bend import NO_BENDS, straighten
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.tuning.bends import fit_bends
-from pymc_zigzag.tuning.choice import reason_to_adjust
+from pymc_zigzag.tuning.choice import false_gradient, reason_to_adjust
 from pymc_zigzag.tuning.estimate import LEAST_EIGENVALUE, estimate
 from pymc_zigzag.tuning.pace import choose_interval, choose_speeds
 from pymc_zigzag.tuning.start import Evaluate, find_start
@@ -45,6 +45,8 @@ class Warmup:
             return None
         kinks = not options.skeleton and options.bound is None
         reason = reason_to_adjust(engine, self.windows.recent_logp(), self.layout, kinks)
+        if reason or not self.windows.searching:  # Bisection takes a false gradient for a jump.
+            reason = false_gradient(engine, self.layout) or reason
         engine.settings["adjusted"] = reason is not None
         return reason
 
