@@ -43,7 +43,8 @@ class Warmup:
         options = self.options
         if options.method != "auto" or engine.settings["adjusted"]:
             return None
-        kinks = not options.skeleton and options.bound is None
+        # A kink costs in proportion to the scale, which the first windows can overshoot tenfold.
+        kinks = not (options.skeleton or self.windows.searching) and options.bound is None
         reason = reason_to_adjust(engine, self.windows.recent_logp(), self.layout, kinks)
         if reason or not self.windows.searching:  # Bisection takes a false gradient for a jump.
             reason = false_gradient(engine, self.layout) or reason
