@@ -92,8 +92,11 @@ class Warmup:
         new = estimate(self.kind, old, y, gradient, bounded)._replace(bends=bends)
         z = new.inverse(y - y[-1])
         if self.options.interval is None:
+            # Only this window's draws are `interval` apart. With older ones, a single slow
+            # excursion would double the interval again at each window that still holds it.
+            latest = z[self.windows.start - self.windows.count :]
             cost = np.mean(draws.stats["n_grad"][-30:])
-            settings["interval"] = choose_interval(z, settings["interval"], cost)
+            settings["interval"] = choose_interval(latest, settings["interval"], cost)
         if self.kind == "none":
             return new
         return new._replace(speed=choose_speeds(z, new.transpose(gradient)))

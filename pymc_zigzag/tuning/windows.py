@@ -40,6 +40,7 @@ class Windows:
 
     def open_next(self) -> None:
         ends = _ENDS_AFTER_GAUSSIAN_START if self.gaussian else _ENDS
+        self.start = self.count
         self.end: int = next((end for end in ends if end > self.count), 2 * self.count)
 
     def _recent_slots(self) -> np.ndarray:
