@@ -25,7 +25,7 @@ from posteriors import POSTERIORS
 from targets import TARGETS
 
 import pymc_zigzag as zz
-from pymc_zigzag.diagnostics import gradients_spent
+from pymc_zigzag.reports.efficiency import gradients_spent
 
 RUN = {"draws": 1000, "tune": 1000, "chains": 2, "cores": 1}
 PYMC = RUN | {

@@ -1,10 +1,10 @@
 """The Zig-Zag sampler for PyMC, with no bound to derive and nothing to tune."""
 
 from pymc_zigzag import direct, theory
-from pymc_zigzag.bounds import GradientBound, HessianBound
-from pymc_zigzag.comparison import compare
-from pymc_zigzag.diagnostics import add_efficiency, ess_per_gradient, summary
-from pymc_zigzag.plots import plot_comparison, plot_path, plot_plane
+from pymc_zigzag.options.bounds import GradientBound, HessianBound
+from pymc_zigzag.reports.comparison import compare
+from pymc_zigzag.reports.efficiency import add_efficiency, ess_per_gradient, summary
+from pymc_zigzag.reports.plots import plot_comparison, plot_path, plot_plane
 from pymc_zigzag.sampling.driver import sample
 from pymc_zigzag.skeleton.skeleton import Skeleton
 from pymc_zigzag.step import ZigZag

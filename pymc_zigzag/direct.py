@@ -24,7 +24,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_zigzag.checks import ExcessRate, check_count, check_finite, check_number, excess_on_line
+from pymc_zigzag.base.checks import (
+    ExcessRate,
+    check_count,
+    check_finite,
+    check_number,
+    excess_on_line,
+)
 from pymc_zigzag.model.layout import Block, Layout
 from pymc_zigzag.process import inversion
 from pymc_zigzag.process.foreign import SIGNATURE, Callback, Random

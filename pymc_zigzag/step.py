@@ -14,15 +14,15 @@ from pymc.util import get_random_generator
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_zigzag.bounds import Bound
-from pymc_zigzag.chain import Chain, load_kernel
-from pymc_zigzag.checks import ExcessRate
-from pymc_zigzag.compat import ChainAwareStep
+from pymc_zigzag.base.checks import ExcessRate
+from pymc_zigzag.base.compat import ChainAwareStep
+from pymc_zigzag.chain.chain import Chain, load_kernel
+from pymc_zigzag.chain.notices import Sender
 from pymc_zigzag.model.graph import choose_variables, is_continuous
 from pymc_zigzag.model.layout import Layout, Point
 from pymc_zigzag.model.target import Binding, Target
-from pymc_zigzag.notices import Sender
-from pymc_zigzag.options import Options
+from pymc_zigzag.options.bounds import Bound
+from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.state import STATS, Draws
 from pymc_zigzag.skeleton.records import STAT, Recorder
 

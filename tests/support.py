@@ -7,9 +7,9 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 
 import pymc_zigzag as zz
-from pymc_zigzag.chain import Chain
+from pymc_zigzag.chain.chain import Chain
 from pymc_zigzag.model.target import Binding, Target
-from pymc_zigzag.options import Options
+from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.state import Draws
 
 Z_LIMIT = 4.5

@@ -9,7 +9,7 @@ from matplotlib import pyplot as plt
 from support import native, through_pymc
 
 import pymc_zigzag as zz
-from pymc_zigzag.compat import group, result_from, set_group
+from pymc_zigzag.base.compat import group, result_from, set_group
 
 Y = np.random.default_rng(1).normal(size=(15, 2))
 

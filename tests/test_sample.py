@@ -16,7 +16,7 @@ import xarray as xr
 from support import native, one_variable, python_normal, through_pymc
 
 import pymc_zigzag as zz
-from pymc_zigzag.compat import group
+from pymc_zigzag.base.compat import group
 
 SHORT = {"draws": 100, "tune": 150, "chains": 3}
 

@@ -14,7 +14,7 @@ import xarray as xr
 from support import Z_LIMIT, native, one_variable, through_pymc
 
 import pymc_zigzag as zz
-from pymc_zigzag.compat import group, set_group
+from pymc_zigzag.base.compat import group, set_group
 
 STORED = Path(__file__).parent / "stored"
 RUN = {"draws": 200, "tune": 200, "chains": 3}

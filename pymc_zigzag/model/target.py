@@ -16,7 +16,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.link.numba.linker import NumbaLinker
 from pytensor.tensor.type import TensorType
 
-from pymc_zigzag.compat import keep_logp_usable
+from pymc_zigzag.base.compat import keep_logp_usable
 from pymc_zigzag.model.graph import logp_and_gradient
 from pymc_zigzag.model.layout import Layout, Point, quoted
 from pymc_zigzag.model.native import context_for, entry_point

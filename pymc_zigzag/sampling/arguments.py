@@ -12,7 +12,7 @@ from pymc.util import get_random_generator
 
 from pymc_zigzag.model.graph import is_continuous
 from pymc_zigzag.model.layout import quoted
-from pymc_zigzag.options import Options
+from pymc_zigzag.options.options import Options
 from pymc_zigzag.sampling.running import Starts
 
 

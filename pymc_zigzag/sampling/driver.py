@@ -9,14 +9,14 @@ from pymc.model import modelcontext
 from pymc.stats.convergence import log_warning, log_warnings, run_convergence_checks
 from threadpoolctl import threadpool_limits
 
-from pymc_zigzag import compat
-from pymc_zigzag.chain import load_kernel
-from pymc_zigzag.checks import check_count
-from pymc_zigzag.diagnostics import add_efficiency
+from pymc_zigzag.base import compat
+from pymc_zigzag.base.checks import check_count
+from pymc_zigzag.chain.chain import load_kernel
+from pymc_zigzag.chain.notices import Sender
 from pymc_zigzag.model.layout import Layout
 from pymc_zigzag.model.outputs import Outputs
 from pymc_zigzag.model.target import Target
-from pymc_zigzag.notices import Sender
+from pymc_zigzag.reports.efficiency import add_efficiency
 from pymc_zigzag.sampling import arguments, result, running
 from pymc_zigzag.sampling.task import Job
 

@@ -9,7 +9,7 @@ import pymc as pm
 from pymc.backends.base import MultiTrace
 from pymc.backends.ndarray import NDArray
 
-from pymc_zigzag import compat
+from pymc_zigzag.base import compat
 from pymc_zigzag.model.layout import Layout
 from pymc_zigzag.model.outputs import Outputs
 from pymc_zigzag.process.state import STATS

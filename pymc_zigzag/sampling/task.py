@@ -8,11 +8,11 @@ import cloudpickle
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pymc_zigzag.chain import Chain
+from pymc_zigzag.chain.chain import Chain
+from pymc_zigzag.chain.notices import Notice
 from pymc_zigzag.model.layout import Point
 from pymc_zigzag.model.target import Binding, Target
-from pymc_zigzag.notices import Notice
-from pymc_zigzag.options import Options
+from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.state import Draws
 from pymc_zigzag.skeleton.paths import Paths
 

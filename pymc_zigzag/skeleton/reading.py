@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pymc_zigzag import compat
-from pymc_zigzag.diagnostics import count_gradients
+from pymc_zigzag.base import compat
 from pymc_zigzag.model.layout import quoted
+from pymc_zigzag.reports.efficiency import count_gradients
 from pymc_zigzag.skeleton import group, records, stored
 from pymc_zigzag.skeleton.paths import Paths, walk
 from pymc_zigzag.skeleton.scale import UserScale

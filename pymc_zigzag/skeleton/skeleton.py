@@ -9,8 +9,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pymc.model import Model
 
-from pymc_zigzag import compat
-from pymc_zigzag.checks import check_count
+from pymc_zigzag.base import compat
+from pymc_zigzag.base.checks import check_count
 from pymc_zigzag.model.layout import quoted
 from pymc_zigzag.skeleton import batch_means, levels, reading
 from pymc_zigzag.skeleton.events import Events

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_zigzag.checks import ExcessRate, check_excess_rate, elementwise, excess_on_line
+from pymc_zigzag.base.checks import ExcessRate, check_excess_rate, elementwise, excess_on_line
 from pymc_zigzag.theory.density import DEPTH, Density
 from pymc_zigzag.theory.quadrature import Panels
 

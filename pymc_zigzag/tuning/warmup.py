@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_zigzag.model.layout import Layout
-from pymc_zigzag.options import Options
+from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.bend import NO_BENDS, straighten
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.whitening import Whitening

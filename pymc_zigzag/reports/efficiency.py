@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_zigzag import compat
-from pymc_zigzag.checks import check_choice
+from pymc_zigzag.base import compat
+from pymc_zigzag.base.checks import check_choice
 from pymc_zigzag.model.layout import quoted
 
 VarNames = str | Sequence[str] | None

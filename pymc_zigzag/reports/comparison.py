@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from pymc_zigzag import compat
-from pymc_zigzag.diagnostics import VarNames, ess, gradients_spent, select
+from pymc_zigzag.base import compat
+from pymc_zigzag.reports.efficiency import VarNames, ess, gradients_spent, select
 
 _FALSE_ALARMS = 1e-3
 _ZIGZAG_TROUBLE = ("missed_switches", "n_discontinuities", "reached_max_grad")

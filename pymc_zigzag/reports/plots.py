@@ -8,9 +8,9 @@ import pandas as pd
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
-from pymc_zigzag import compat
-from pymc_zigzag.comparison import compare
+from pymc_zigzag.base import compat
 from pymc_zigzag.model.layout import quoted
+from pymc_zigzag.reports.comparison import compare
 from pymc_zigzag.skeleton.scale import Columns
 from pymc_zigzag.skeleton.skeleton import Skeleton
 

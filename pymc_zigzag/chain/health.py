@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pymc_zigzag.chain.notices import Notice
 from pymc_zigzag.model.layout import Layout, quoted
-from pymc_zigzag.notices import Notice
-from pymc_zigzag.options import Options
+from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.tuning.choice import describe_finding
 

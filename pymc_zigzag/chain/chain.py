@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from pymc.exceptions import SamplingError
 
-from pymc_zigzag.checks import checked_excess_rates
-from pymc_zigzag.health import Health, misled, runaway
+from pymc_zigzag.base.checks import checked_excess_rates
+from pymc_zigzag.chain.health import Health, misled, runaway
+from pymc_zigzag.chain.notices import Notice
 from pymc_zigzag.model.layout import Layout, Point
 from pymc_zigzag.model.target import Binding
-from pymc_zigzag.notices import Notice
-from pymc_zigzag.options import Options
+from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.engine import BoundViolated, Engine
 from pymc_zigzag.process.foreign import Callback, Random
 from pymc_zigzag.process.state import TRIAL, Draws, Links, point

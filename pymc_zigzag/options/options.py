@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_zigzag.bounds import Bound
-from pymc_zigzag.checks import (
+from pymc_zigzag.base.checks import (
     ExcessRate,
     check_choice,
     check_count,
     check_excess_rate,
     check_number,
 )
+from pymc_zigzag.options.bounds import Bound
 
 _LARGEST_DENSE = 200
 _PRECONDITIONS = ("auto", "dense", "low-rank", "diagonal", "none")

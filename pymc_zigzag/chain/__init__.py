@@ -1,0 +1,1 @@
+"""One chain, its health and its notices."""

@@ -1,0 +1,1 @@
+"""The seam at which a chain meets what it samples."""

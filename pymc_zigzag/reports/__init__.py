@@ -1,0 +1,1 @@
+"""Efficiency, comparisons and plots, for the result of any sampler."""
