@@ -1,6 +1,5 @@
 """The Zig-Zag sampler as a PyMC step."""
 
-import io
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -16,15 +15,16 @@ from rich.table import Column
 
 from pymc_zigzag.base.checks import ExcessRate
 from pymc_zigzag.base.compat import ChainAwareStep
-from pymc_zigzag.chain.chain import Chain, load_kernel
 from pymc_zigzag.chain.notices import Sender
-from pymc_zigzag.model.graph import choose_variables, is_continuous
 from pymc_zigzag.model.layout import Layout, Point
-from pymc_zigzag.model.target import Binding, Target
+from pymc_zigzag.model.target import Target
+from pymc_zigzag.model.variables import choose_variables, is_continuous
 from pymc_zigzag.options.bounds import Bound
 from pymc_zigzag.options.options import Options
-from pymc_zigzag.process.state import STATS, Draws
-from pymc_zigzag.skeleton.records import STAT, Recorder
+from pymc_zigzag.process.engine import load_kernel
+from pymc_zigzag.process.state import STATS
+from pymc_zigzag.sampling.stepper import Stepper
+from pymc_zigzag.skeleton.records import STAT
 
 # PyMC renames `model_logp` to `lp` in the result.
 _STAT_NAMES = tuple("model_logp" if name == "lp" else name for name in STATS.names or ())
@@ -49,7 +49,7 @@ class ZigZag(ChainAwareStep):
     Parameters
     ----------
     vars : list of variables, optional
-        What to sample. By default every continuous variable; PyMC assigns the rest.
+        What to sample. By default what NUTS would get; PyMC assigns the rest.
     tolerance : float
         The share of switches that thinning may get wrong. It governs the bias.
     interval : float, optional
@@ -82,6 +82,16 @@ class ZigZag(ChainAwareStep):
         "warning": (SamplerWarning, None),
     }
     _state_class: ClassVar[type] = ZigZagState
+
+    def __new__(cls, vars: Any = None, **options: Any) -> Any:
+        """PyMC would make an unblocked step of every variable, whether it is ours or not."""
+        if vars is None and options.get("blocked") is False:
+            vars = choose_variables(modelcontext(options.get("model")), None)
+        return (
+            super().__new__(cls, **options)
+            if vars is None
+            else super().__new__(cls, vars, **options)
+        )
 
     def __init__(
         self,
@@ -128,69 +138,29 @@ class ZigZag(ChainAwareStep):
         self.reset_tuning()
 
     def reset_tuning(self) -> None:
-        self._chain: Chain | None = None
-        self._recorder = Recorder()
-        self._returned: list[bytes] = []
-        self._row: Draws | None = None  # Set once the chain is attached in this process.
+        self._stepper: Stepper | None = None
 
     def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
-        chain, moved = self._catch_up(point)
-        assert self._row is not None
-        if not self.tune:
-            chain.end_warmup()
-        chain.fill(self._row)
-
-        values = chain.layout.split(self._row.x[0])
-        self._returned = [value.tobytes() for value in values.values()]
-        stats = _Stats(zip(_STAT_NAMES, self._row.stats.item(), strict=True), warning=None)
+        if self._stepper is None:
+            if Layout.of(self._model, self.vars, point) != self._target.layout:
+                self._compile(point)  # New data have changed a variable's shape.
+            self._stepper = Stepper(self._target, self._options, point, self.rng, self.tune)
+        values, row, record = self._stepper.draw(self._target, point, self.rng, self.tune)
+        stats, chain = _Stats(zip(_STAT_NAMES, row, strict=True), warning=None), self._stepper.chain
         if chain.notices:
             stats["warning"], chain.notices = self._sender.warning(chain.notices), []
         if self._options.skeleton:
-            stats[STAT] = b""
-            if chain.warmup is None:
-                stats[STAT] = self._recorder.record(
-                    chain.layout, chain.departure, chain.engine, moved
-                )
+            stats[STAT] = record
         return {**point, **values}, [stats]
-
-    def _catch_up(self, point: Point) -> tuple[Chain, bool]:
-        """The chain, started or brought up to date with `point`, and whether others moved it."""
-        chain = self._chain
-        if chain is None:
-            if Layout.of(self._model, self.vars, point) != self._target.layout:
-                self._compile(point)  # New data have changed a variable's shape.
-            chain = Chain(self._options, self._target.layout, self._options.skeleton)
-            self._attach(chain, point)
-            chain.place(point)
-            chain.start(self.tune)
-            self._chain = chain
-            return chain, False
-        if self._row is None:
-            self._attach(chain, point)
-        held = [np.asarray(point[block.value_name]).tobytes() for block in chain.layout.blocks]
-        moved = held != self._returned
-        chain.follow(point, moved)
-        return chain, moved
-
-    def _attach(self, chain: Chain, point: Point) -> None:
-        chain.attach(Binding(self._target, point), self.rng)
-        self._row = Draws.empty(1, chain.layout.size)
 
     @property
     def saved_chain(self) -> bytes:
-        """The chain's part of `sampling_state`. Equal states give equal bytes."""
-        pickler = cloudpickle.Pickler(stream := io.BytesIO())
-        pickler.fast = not callable(self._options.excess_rate)  # No memo, unless there are cycles.
-        pickler.dump((self._chain, self._recorder, self._returned))
-        return stream.getvalue()
+        """The chain's part of `sampling_state`."""
+        return b"" if self._stepper is None else self._stepper.to_bytes()
 
     @saved_chain.setter
     def saved_chain(self, saved: bytes) -> None:
-        self._chain, self._recorder, self._returned = cloudpickle.loads(saved)
-        self._row = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_row": None}
+        self._stepper = cloudpickle.loads(saved) if saved else None
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
@@ -198,13 +168,10 @@ class ZigZag(ChainAwareStep):
 
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:
         self._sender.begin_run()  # This is PyMC's one call per run in the main process.
-        headers = {"n_grad": "Grad evals", "n_switches": "Switches", "n_violations": "Violations"}
-        columns = [
-            TextColumn(f"{{task.fields[{name}]}}", table_column=Column(header, ratio=1))
-            for name, header in headers.items()
-        ]
-        return columns, {name: [0] * n_chains for name in headers}
+        # PyMC's own columns leave room for one more at a width of 80.
+        column = TextColumn("{task.fields[n_grad]}", table_column=Column("Grads", ratio=1))
+        return [column], {"n_grad": [0] * n_chains}
 
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Callable[[dict[str, Any]], dict[str, Any]]]:
-        return (lambda stats: {n: stats[n] for n in ("n_grad", "n_switches", "n_violations")},)
+        return (lambda stats: {"n_grad": stats["n_grad"]},)

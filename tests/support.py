@@ -8,7 +8,8 @@ from pytensor.graph import Apply, Op
 
 import pymc_zigzag as zz
 from pymc_zigzag.chain.chain import Chain
-from pymc_zigzag.model.target import Binding, Target
+from pymc_zigzag.density.density import Density
+from pymc_zigzag.model.target import Target
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.state import Draws
 
@@ -64,7 +65,7 @@ def chain_runner(model):
 
     def run(rng, tune, draws, **options):
         chain = Chain(Options(**options), target.layout, record=False)
-        chain.attach(Binding(target, point), rng)
+        chain.attach(Density(target, point), rng)
         chain.place(point)
         chain.start(tune=tune > 0)
         chain.fill(Draws.empty(tune, target.layout.size))

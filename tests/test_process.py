@@ -12,7 +12,19 @@ from pymc_zigzag.process import bend, envelope
 from pymc_zigzag.process.arrivals import arrival_time, integrated_rate
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.foreign import Callback, Random
-from pymc_zigzag.process.state import TRIAL, Draws, Links, State, point
+from pymc_zigzag.process.state import (
+    BASE,
+    CLOCK,
+    CURVATURE,
+    OFFSET,
+    SLOPE,
+    TRIAL,
+    VELOCITY,
+    Draws,
+    Links,
+    State,
+    point,
+)
 from pymc_zigzag.process.whitening import Whitening
 
 seeded = settings(derandomize=True, deadline=None, database=None)
@@ -53,8 +65,8 @@ def one_band(base, offset, slope, velocity, gradient):
     state = State.empty(1)
     state.settings["precision"], state.settings["tolerance"] = 1e-30, 1e-4
     band = state.envelope
-    band["base"], band["offset"], band["slope"] = base, offset, slope
-    state.particle["velocity"] = velocity
+    band[BASE], band[OFFSET], band[SLOPE] = base, offset, slope
+    state.particle[VELOCITY] = velocity
     point(state, TRIAL).gradient[:] = gradient
     return state
 
@@ -75,7 +87,7 @@ def test_the_audit_finds_the_distance_of_the_rate_from_the_band(
 def test_a_violated_envelope_learns_to_cover_the_error(base, slope, time, excess):
     state = one_band(base, 0.0, slope, 1.0, base + excess * slope * time)
     learn(state, time, 0.0)
-    assert state.envelope["slope"][0] >= excess * slope * (1 - 1e-6)
+    assert state.envelope[SLOPE, 0] >= excess * slope * (1 - 1e-6)
 
 
 def run_on_a_logistic(seed, offset, slope, curvature, count):
@@ -87,8 +99,8 @@ def run_on_a_logistic(seed, offset, slope, curvature, count):
     for name, value in (options | {"predicts": slope > 0}).items():
         engine.settings[name] = value
     band, particle = engine.state.envelope, engine.state.particle
-    band["offset"], band["slope"], band["curvature"] = offset, slope, curvature
-    particle["velocity"], particle["clock"] = 1.0, rng.exponential()
+    band[OFFSET], band[SLOPE], band[CURVATURE] = offset, slope, curvature
+    particle[VELOCITY], particle[CLOCK] = 1.0, rng.exponential()
     engine.place(rng.logistic(size=1))
     draws = Draws.empty(count, 1)
     assert engine.run(draws, count, 10**9) == count

@@ -94,7 +94,7 @@ def test_compare_tells_agreement_from_disagreement(runs):
     table = zz.compare(runs)
     assert list(table.index) == list(runs)
     assert table["agrees"].all()
-    assert table.loc["nuts", "gradients"] == int(runs["nuts"].sample_stats["n_steps"].sum())
+    assert table.loc["nuts", "gradients"] == int((runs["nuts"].sample_stats["n_steps"] + 1).sum())
     assert table.loc["step", "seconds"] == runs["step"].sample_stats.attrs["sampling_time"]
     least = min(float(v.min()) for v in zz.ess_per_gradient(runs["step"]).values())
     assert table.loc["step", "ess_mean_per_gradient"] == pytest.approx(least)

@@ -41,6 +41,7 @@ def expected(model):
 def test_it_returns_what_pm_sample_would(model):
     options = SHORT | {
         "discard_tuned_samples": False,
+        "compute_convergence_checks": True,
         "idata_kwargs": {"include_transformed": True},
     }
     with model:
@@ -124,6 +125,8 @@ def test_a_failed_chain_is_reported_and_the_others_kept(model, expected):
         with pytest.raises(pm.exceptions.SamplingError, match="cannot start"):
             native(model=model, executor=pool, initvals=starts[1], **SHORT)
     np.testing.assert_array_equal(idata.posterior["u"], expected.posterior["u"][[0, 2]])
+    for name in ("posterior", "sample_stats", "skeleton"):
+        assert list(group(idata, name)["chain"]) == [0, 2]
 
 
 @pytest.fixture

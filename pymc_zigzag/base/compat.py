@@ -4,15 +4,27 @@ from collections.abc import Mapping
 from typing import Any
 
 import arviz as az
+import pymc as pm
 import xarray as xr
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator, treelist
 
 Result = Any  # What `pm.sample` returns.
 
-_ARVIZ_0 = az.__version__.startswith("0.")
+ARVIZ_0 = az.__version__.startswith("0.")
 
 UNROUNDED = "none"  # The `round_to` of `az.summary` that leaves numbers alone.
+
+
+def tail_probabilities() -> tuple[float, float]:
+    """The quantiles behind the tail ESS in ArviZ's own summary."""
+    share = 0.95 if ARVIZ_0 else az.rcParams["stats.ci_prob"]
+    return min(share, 1 - share), max(share, 1 - share)
+
+
+def registered_steps() -> list[Any]:
+    """The steps that PyMC assigns variables to, with those that other packages have added."""
+    return list(pm.STEP_METHODS if ARVIZ_0 else pm.sampling.mcmc.STEP_METHODS)
 
 
 class ChainAwareStep(BlockedStep):
@@ -46,7 +58,7 @@ def keep_logp_usable(model: Any) -> None:
     Its `sample_posterior_predictive` appends the observed variables to `model.observed_RVs` a
     second time, after which `model.logp()` fails and the model can no longer be sampled.
     """
-    if _ARVIZ_0 and type(model.observed_RVs) is treelist:
+    if ARVIZ_0 and type(model.observed_RVs) is treelist:
         model.observed_RVs.__class__ = _WithoutRepeats
 
 
@@ -62,6 +74,10 @@ def group(idata: Result, name: str) -> xr.Dataset | None:
     return idata[name] if name in idata.groups() else None
 
 
+def group_names(idata: Result) -> list[str]:
+    return list(idata.children if isinstance(idata, xr.DataTree) else idata.groups())
+
+
 def require_group(idata: Result, name: str) -> xr.Dataset:
     found = group(idata, name)
     if found is None:
@@ -72,9 +88,11 @@ def require_group(idata: Result, name: str) -> xr.Dataset:
 def set_group(idata: Result, name: str, data: xr.Dataset) -> None:
     if isinstance(idata, xr.DataTree):
         idata[name] = xr.DataTree(data)
+    elif name in idata.groups():
+        setattr(idata, name, data)
     else:
         idata.extend(az.InferenceData(**{name: data}), join="right")
 
 
 def result_from(groups: Mapping[str, xr.Dataset]) -> Result:
-    return az.InferenceData(**groups) if _ARVIZ_0 else xr.DataTree.from_dict(dict(groups))
+    return az.InferenceData(**groups) if ARVIZ_0 else xr.DataTree.from_dict(dict(groups))

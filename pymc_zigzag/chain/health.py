@@ -10,10 +10,15 @@ from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.tuning.choice import describe_finding
 
-_MISS_FACTOR = 10
+_MISS_FACTOR = 10  # Times `tolerance`. Lower warns of bad luck, higher lets a visible bias pass.
 _GRACE_SWITCHES = 3000  # So that one miss among the first few switches is not taken for a rate.
 _LOOKS = 4  # At 12, 24, 48... draws. This many in a row must show a runaway.
-_LARGEST_LOG = 300.0
+_LARGEST_LOG = 300.0  # Beyond it, the square of a log-transformed variable is about to overflow.
+_FIRST_LOOK = 12
+# A runaway keeps this share of full speed for at least this many standard deviations, its trip
+# grows by this factor between looks, and `U` rises less than this per unit of `log |x|`. Looser
+# values catch slower runaways, and also some trips into heavy tails.
+_FAST, _FAR, _STEADY, _UNCHECKED = 0.25, 5, 1.4, 0.25
 _FIELDS = ("missed_switches", "n_switches", "n_discontinuities", "reached_max_grad")
 
 
@@ -24,6 +29,13 @@ def runaway(names: list[str]) -> Notice:
         "posterior. It is probably improper or not identified there: use a proper, more "
         "informative prior. If it is proper, the chain has not yet reached it: raise `tune`.",
     )
+
+
+def changed_method(reason: str, skeleton: bool) -> Notice:
+    text = f"ZigZag: {reason}. Changing from thinning to the exact method='adjusted'."
+    if skeleton:
+        return Notice("method", f"{text} It records no skeleton.")
+    return Notice("method", text, "info")
 
 
 def misled(fault: str) -> Notice:
@@ -37,7 +49,7 @@ def misled(fault: str) -> Notice:
 class Health:
     def __init__(self, options: Options, layout: Layout, start: np.ndarray) -> None:
         self.options, self.layout, self.start = options, layout, start.copy()
-        self.count, self.next_look = 0, 12
+        self.count, self.next_look = 0, _FIRST_LOOK
         self.missed, self.switches = 0.0, 0
         self.fleeing = np.zeros(layout.size, int)  # For how many looks in a row.
         self.trip = np.zeros(layout.size)
@@ -98,9 +110,9 @@ class Health:
         trip = anchor.x - self.start
         elapsed = self.count * engine.settings["interval"]
         with np.errstate(all="ignore"):
-            fast = np.abs(trip) > max(0.25 * elapsed, 5) * engine.state.whitening.scale
-            unchecked = -anchor.output[1:] * trip < 0.25
-            steady = ~(trip * self.trip < 1.4 * self.trip**2)
+            fast = np.abs(trip) > max(_FAST * elapsed, _FAR) * engine.state.whitening.scale
+            unchecked = -anchor.output[1:] * trip < _UNCHECKED
+            steady = ~(trip * self.trip < _STEADY * self.trip**2)
         self.trip, self.fleeing = trip, (self.fleeing + 1) * (fast & steady & unchecked)
         overflowing = self.layout.transformed_by("LogTransform") & (anchor.x > _LARGEST_LOG)
         return self.layout.owners((self.fleeing >= _LOOKS) & ~self.layout.angles | overflowing)

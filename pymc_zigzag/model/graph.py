@@ -3,53 +3,54 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pytensor.tensor as pt
 from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
-from pymc.util import get_value_vars_from_user_vars
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import NullTypeGradError
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.type import TensorType
 
+from pymc_zigzag.base.compat import keep_logp_usable
+from pymc_zigzag.model.indexing import guard_moving_indices
 from pymc_zigzag.model.layout import Point, quoted
 
 
-def is_continuous(variable: Any) -> bool:
-    return np.issubdtype(variable.dtype, np.floating)
+def logp_of(model: Any) -> Any:
+    keep_logp_usable(model)
+    return model.logp()
 
 
-def choose_variables(model: Any, variables: Any) -> list[Any]:
-    """The value variables to sample: those asked for, or else every continuous one."""
-    if variables is None:
-        chosen = [value for value in model.value_vars if is_continuous(value)]
-    else:
-        listed = variables if isinstance(variables, list | tuple) else [variables]
-        if names := [variable for variable in listed if isinstance(variable, str)]:
-            raise TypeError(
-                f"`vars` takes variables, not names: pass model[{names[0]!r}] for {names[0]!r}."
-            )
-        chosen = list(dict.fromkeys(get_value_vars_from_user_vars(listed, model)))
-    if discrete := [model.values_to_rvs[v].name for v in chosen if not is_continuous(v)]:
-        raise ValueError(
-            f"ZigZag cannot sample the discrete variable {quoted(discrete)}. Leave it out of "
-            "`vars`, and pm.sample will give it a step of its own."
-        )
-    if not chosen:
-        raise ValueError(
-            "ZigZag has no continuous free variable to sample. Call pm.sample() without `step`, "
-            "and PyMC will choose steps for the discrete ones."
-        )
-    return chosen
+def is_random(graph: Any) -> bool:
+    return any(isinstance(source.type, RandomType) for source in graph_inputs([graph]))
 
 
-def logp_and_gradient(model: Any, variables: Sequence[Any], point: Point) -> tuple[Any, list[Any]]:
-    """A flat float64 input, and logp and its gradient as functions of it and the other values."""
-    logp = rewrite_pregrad(model.logp())
-    if any(isinstance(source.type, RandomType) for source in graph_inputs([logp])):
+def shared_data(outputs: Sequence[Any]) -> list[Any]:
+    """The arrays behind `outputs` that `pm.set_data` can change."""
+    shared = [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable)]
+    return [variable for variable in shared if isinstance(variable.type, TensorType)]
+
+
+def simplified(logp: Any, model: Any, frozen: bool) -> Any:
+    """logp, ready for its gradient. `frozen` data become constants, which give faster code."""
+    if is_random(logp):
         raise ValueError(
             "The model's logp is random, as with pm.Minibatch or pm.Simulator, and Zig-Zag needs "
             "its exact gradient. Use the full data, or pm.fit or pm.sample_smc."
         )
+    logp = rewrite_pregrad(clone_replace(logp))
+    if frozen and (data := shared_data([logp])):
+        constants = {v: pt.constant(v.get_value(borrow=True), v.name) for v in data}
+        logp = rewrite_pregrad(clone_replace(logp, constants, rebuild_strict=False))
+    return logp
+
+
+def with_gradient(
+    logp: Any, model: Any, variables: Sequence[Any], point: Point, extras: Sequence[Any] = ()
+) -> tuple[Any, list[Any]]:
+    """A flat input, and as functions of it logp, its gradient and any `extras`."""
+    logp = guard_moving_indices(logp, model.value_vars)
     gradients = _gradients(logp, variables)
     if gradients is None:
         culprits = [v for v in variables if _gradients(logp, [v]) is None] or variables
@@ -58,9 +59,13 @@ def logp_and_gradient(model: Any, variables: Sequence[Any], point: Point) -> tup
             ": an Op on the way has no gradient. Give the Op a gradient, or leave the variable "
             "out of `vars` and pm.sample will give it a step that needs none."
         )
-    flat = pt.concatenate([as_tensor(gradient).ravel() for gradient in gradients])
-    outputs, x = join_nonshared_inputs(point, [as_tensor(logp), flat], variables)
+    outputs = [as_tensor(logp), flattened(gradients), *extras]
+    outputs, x = join_nonshared_inputs(point, outputs, variables)
     return x, list(outputs)
+
+
+def flattened(variables: Sequence[Any]) -> Any:
+    return pt.concatenate([as_tensor(variable).ravel() for variable in variables])
 
 
 def as_tensor(variable: Any) -> Any:

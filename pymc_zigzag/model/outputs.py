@@ -17,6 +17,7 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.random.type import RandomType
 
 from pymc_zigzag.model.graph import as_tensor
+from pymc_zigzag.model.indexing import check_indices
 from pymc_zigzag.model.layout import Layout, quoted
 
 _CELLS_AT_ONCE = 1_000_000
@@ -52,6 +53,9 @@ class Outputs:
                     "the path alone does not determine it. Leave it out with `var_names`."
                 )
         if outputs:
+            check_indices(
+                outputs, {known[k]: v for k, v in layout.split(np.zeros(layout.size)).items()}
+            )
             with model:
                 self._in_bulk = _vectorised(inputs, outputs, layout)
                 if self._in_bulk is None:

@@ -13,19 +13,29 @@ from pymc_zigzag.process.foreign import exponential, uniform
 from pymc_zigzag.process.jit import inline, inner
 from pymc_zigzag.process.state import (
     ANCHOR,
+    CLOCK,
     EXCESS_FAILED,
     MIDDLE,
     MODEL_FAILED,
     OK,
     TRIAL,
+    VELOCITY,
     Links,
     State,
     point,
+    size_of,
 )
 
-_TARGET_ACCEPTANCE = 0.9
-_LONGEST_STEP = 1.0
+_TARGET_ACCEPTANCE = 0.9  # Higher takes shorter steps; lower reverses so often that it diffuses.
+_FIRST_STEP, _LONGEST_STEP = 0.3, 1.0  # In standard deviations.
+_GAIN, _COOLING = 2, 0.6  # Of the tuning of the step: quick to adapt, against steady at the end.
 _STIR = 0.05  # Flips per draw. Reversals alone would keep a flat target's chain on one line.
+
+
+def reset(state: State) -> None:
+    """Let the length of a step adapt quickly again."""
+    progress = state.progress[0]
+    progress["n_tuned"], progress["step_length"] = 0, progress["step_length"] or _FIRST_STEP
 
 
 @inline
@@ -36,9 +46,9 @@ def step(state: State, links: Links) -> tuple[int, bool]:
         # A fixed length would confine the chain to a lattice.
         progress["jittered_length"] = progress["step_length"] * (0.5 + uniform(links.random))
         progress["acceptance"] = 0.0
-        for i in range(len(state.particle)):
+        for i in range(size_of(state)):
             if uniform(links.random) < _STIR:
-                state.particle[i]["velocity"] *= -1
+                state.particle[VELOCITY, i] *= -1
     if not _propose_and_decide(state, links, progress["jittered_length"]):
         return MODEL_FAILED, False
     if settings["excess_rate"] > 0.0 and not _flip_in_excess(state, links):
@@ -63,22 +73,22 @@ def _propose_and_decide(state: State, links: Links, length: float) -> bool:
         point(state, MIDDLE),
         point(state, TRIAL),
     )
-    for i in range(len(particle)):
-        middle.z[i] = anchor.z[i] + 0.5 * length * particle[i]["velocity"]
+    for i in range(size_of(state)):
+        middle.z[i] = anchor.z[i] + 0.5 * length * particle[VELOCITY, i]
     if not evaluate(state, links, middle):
         return False
     # Any function of the midpoint may stand in for the gradient. Where there is none, zero does.
     usable = is_finite(middle)
     log_ratio, flips = 0.0, 0
-    for i in range(len(particle)):
-        climb = length * particle[i]["velocity"] * middle.gradient[i] if usable else 0.0
-        if climb > particle[i]["clock"]:
-            particle[i]["clock"] = exponential(links.random)
+    for i in range(size_of(state)):
+        climb = length * particle[VELOCITY, i] * middle.gradient[i] if usable else 0.0
+        if climb > particle[CLOCK, i]:
+            particle[CLOCK, i] = exponential(links.random)
             trial.z[i] = anchor.z[i]
             flips += 1
         else:
-            particle[i]["clock"] -= max(climb, 0.0)
-            trial.z[i] = anchor.z[i] + length * particle[i]["velocity"]
+            particle[CLOCK, i] -= max(climb, 0.0)
+            trial.z[i] = anchor.z[i] + length * particle[VELOCITY, i]
             log_ratio += climb
     if not evaluate(state, links, trial):
         return False
@@ -86,9 +96,9 @@ def _propose_and_decide(state: State, links: Links, length: float) -> bool:
     acceptance = math.exp(min(log_ratio, 0.0)) if math.isfinite(log_ratio) else 0.0
     state.progress[0]["acceptance"] += acceptance
     accepted = uniform(links.random) < acceptance
-    for i in range(len(particle)):
+    for i in range(size_of(state)):
         if not accepted or trial.z[i] == anchor.z[i]:
-            particle[i]["velocity"] *= -1
+            particle[VELOCITY, i] *= -1
     if accepted:
         state.tally[0]["n_switches"] += flips
         copy_point(trial, anchor)
@@ -99,7 +109,7 @@ def _propose_and_decide(state: State, links: Links, length: float) -> bool:
 def _flip_in_excess(state: State, links: Links) -> bool:
     if links.excess_rate and not excess_rates(state, links, point(state, ANCHOR).z):
         return False
-    for i in range(len(state.particle)):
+    for i in range(size_of(state)):
         rate = (
             point(state, MIDDLE).gradient[i]
             if links.excess_rate
@@ -107,7 +117,7 @@ def _flip_in_excess(state: State, links: Links) -> bool:
         )
         odd_flips = -0.5 * math.expm1(-2 * rate * state.progress[0]["jittered_length"])
         if uniform(links.random) < odd_flips:
-            state.particle[i]["velocity"] *= -1
+            state.particle[VELOCITY, i] *= -1
             state.tally[0]["n_switches"] += 1
     return True
 
@@ -118,5 +128,5 @@ def _tune_length(state: State) -> None:
     progress = state.progress[0]
     progress["n_tuned"] += 1
     error = progress["acceptance"] / progress["steps_done"] - _TARGET_ACCEPTANCE
-    length = progress["step_length"] * math.exp(2 * error / progress["n_tuned"] ** 0.6)
+    length = progress["step_length"] * math.exp(_GAIN * error / progress["n_tuned"] ** _COOLING)
     progress["step_length"] = min(max(length, 1e-12), _LONGEST_STEP)

@@ -5,12 +5,22 @@ import math
 import numpy as np
 
 from pymc_zigzag.process.bisection import BREAK, FAILED, is_beyond_reach, jump_between, locate
-from pymc_zigzag.process.envelope import widen
+from pymc_zigzag.process.envelope import cover, total_width, widen
 from pymc_zigzag.process.evaluation import is_finite, potential
 from pymc_zigzag.process.foreign import copy_vector, exponential
 from pymc_zigzag.process.jit import inline, inner
 from pymc_zigzag.process.motion import flip, rewind, settle
-from pymc_zigzag.process.state import ANCHOR, LEFT, RIGHT, TRIAL, Links, Point, State, point
+from pymc_zigzag.process.state import (
+    ANCHOR,
+    LEFT,
+    RIGHT,
+    TRIAL,
+    Links,
+    Point,
+    State,
+    point,
+    size_of,
+)
 
 PASSED, TURNED_BACK, BROKEN = range(3)
 
@@ -18,8 +28,11 @@ PASSED, TURNED_BACK, BROKEN = range(3)
 # to one in this many gradients, whatever the model.
 _ALARM_SPACING_TUNING = 60
 _ALARM_SPACING = 400
-_ALARM_RISE = 0.5
-_LEAST_ALARM = 1e-4
+_ALARM_RISE = 0.5  # In its log. More finds the right level sooner, and holds it less steadily.
+_ALARM_DROP = 0.1  # After a real jump, what is this much fainter is searched too.
+_LEAST_ALARM = 1e-4  # Lower would search an exact Gaussian for rounding errors.
+_LEAST_EXPECTED = 1e-3  # Keeps the shortest strides from setting off every alarm.
+_KINK_MARGIN = 1.1  # More covers a kink whose size varies, and costs gradients in proportion.
 
 
 @inline
@@ -32,8 +45,9 @@ def check_stride(state: State, links: Links, time: float) -> int:
     """
     progress = state.progress[0]
     lost = is_beyond_reach(state, point(state, TRIAL))
-    total = state.envelope[-1]
-    expected = (2 * total["offset_sum"] + total["slope_sum"] * time) * time + 1e-3
+    expected = (
+        2 * total_width(state.envelope, size_of(state) - 1, time / 2) * time + _LEAST_EXPECTED
+    )
     score = jump_between(state, point(state, ANCHOR), point(state, TRIAL)) / expected
     spacing = _ALARM_SPACING_TUNING if state.settings[0]["tuning"] else _ALARM_SPACING
     progress["alarm"] = max(progress["alarm"] * (1 - _ALARM_RISE / spacing), _LEAST_ALARM)
@@ -54,10 +68,10 @@ def _investigate(state: State, links: Links, time: float, score: float, lost: bo
         return PASSED
     if verdict == BREAK:
         _note_finding(state, left, right)
-        progress["alarm"] = min(progress["alarm"], 0.1 * score)
+        progress["alarm"] = min(progress["alarm"], _ALARM_DROP * score)
         if not is_finite(right) or potential(right) - potential(left) > exponential(links.random):
             rewind(state, links.random, when)
-            for i in range(len(state.particle)):
+            for i in range(size_of(state)):
                 flip(state, i)
             settle(state, left, when)
             return TURNED_BACK
@@ -67,7 +81,7 @@ def _investigate(state: State, links: Links, time: float, score: float, lost: bo
     tally["n_violations"] += 1
     tally["missed_switches"] += 1.0
     rewind(state, links.random, 0.0)
-    widen(state)
+    widen(state.envelope)
     settle(state, point(state, ANCHOR), 0.0)
     return TURNED_BACK
 
@@ -93,7 +107,6 @@ def cover_kink(state: State, links: Links, time: float) -> bool:
     verdict, _ = locate(state, links, time, np.True_)
     if verdict == BREAK:
         before, after = point(state, LEFT).gradient, point(state, RIGHT).gradient
-        for i in range(len(state.envelope)):
-            band = state.envelope[i]
-            band["offset"] = max(band["offset"], 1.1 * abs(after[i] - before[i]))
+        for i in range(size_of(state)):
+            cover(state.envelope, i, _KINK_MARGIN * abs(after[i] - before[i]))
     return verdict != FAILED

@@ -7,13 +7,15 @@ import numpy as np
 from pymc_zigzag.process import kernel
 from pymc_zigzag.process.bend import straighten
 from pymc_zigzag.process.evaluation import evaluate_rows
-from pymc_zigzag.process.foreign import Callback
+from pymc_zigzag.process.foreign import Callback, Random
 from pymc_zigzag.process.state import (
     ANCHOR,
     BOUND_VIOLATED,
+    CLOCK,
     EXCESS_FAILED,
     MODEL_FAILED,
     OK,
+    VELOCITY,
     Draws,
     Links,
     Point,
@@ -49,6 +51,27 @@ class Engine:
     @property
     def anchor(self) -> Point:
         return point(self.state, ANCHOR)
+
+    @property
+    def velocity(self) -> np.ndarray:
+        return self.state.particle[VELOCITY]
+
+    def launch(self, rng: np.random.Generator) -> None:
+        """Draw the velocities and wind the clocks."""
+        self.velocity[:] = rng.choice([-1.0, 1.0], len(self.velocity))
+        self.state.particle[CLOCK] = rng.standard_exponential(len(self.velocity))
+
+    def begin_path(self, recording: bool) -> None:
+        """End the tuning. Time, and the search for jumps, start again from here."""
+        self.settings["tuning"] = False
+        self.settings["recording"] = recording and not self.settings["adjusted"]
+        self.progress["time"] = 0.0
+        self.state.finding.logp[:] = -np.inf
+        self.whiten(self.state.whitening)
+
+    def forget_path(self) -> None:
+        self.settings["recording"] = False
+        self.switches.clear()
 
     def evaluate(self, x: np.ndarray) -> np.ndarray:
         """logp and then its gradient, for each row of `x`."""
@@ -107,3 +130,14 @@ class Engine:
             "ZigZag made more switches between two gradients than it has room for. The model is "
             "very badly scaled: use the default `precondition` and a longer `tune`."
         )
+
+
+def load_kernel() -> None:
+    """Compile the kernel, or load it from the cache, so that forked workers inherit it."""
+    engine = Engine(1)
+    callback = Callback(lambda x: 0.0, 1, 2)
+    links = Links(0, callback.address, np.zeros(1, np.int64), 0, Random(0, 0))
+    engine.link(links, callback, None)
+    engine.place(np.zeros(1))
+    engine.reevaluate()
+    engine.run(Draws.empty(0, 1), 0, 0)

@@ -7,64 +7,151 @@ At time `t` after the anchor, each coordinate of the whitened gradient is taken 
 
 `base` and `origin` are the gradient and position at the anchor. While the band holds, thinning
 simulates the Zig-Zag process exactly, however the band was chosen, so it may learn for ever.
+
+Each number below trades gradients, which a wider band costs, against missed switches.
 """
 
 import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pymc_zigzag.process.jit import inline, inner
-from pymc_zigzag.process.state import ANCHOR, TRIAL, State, point
+from pymc_zigzag.process.foreign import copy_vector
+from pymc_zigzag.process.jit import inline, inner, vectorised
+from pymc_zigzag.process.state import (
+    ANCHOR,
+    BASE,
+    CAUTION,
+    CURVATURE,
+    OFFSET,
+    OFFSET_SUM,
+    ORIGIN,
+    PEAK,
+    POSITION,
+    RECENT,
+    SLOPE,
+    SLOPE_SUM,
+    TIME,
+    TRIAL,
+    TYPICAL,
+    USUAL,
+    VELOCITY,
+    State,
+    point,
+    size_of,
+)
 
-_LEAST_SLOPE = 1e-6
-_MEMORY = 1000  # Gradients.
+_LEAST_SLOPE = 1e-6  # Keeps candidates coming on an exact Gaussian, at next to no cost.
+_FIRST_ERROR = 0.3  # The slope of the error that is assumed before any has been seen.
+_MEMORY = 1000  # Gradients. Longer remembers rare steep places, and pays for them everywhere.
+_MEMORY_KEPT = 50  # The gradients that old evidence is worth after a change of whitening.
+_RECENT_DECAY = 0.9  # Slower covers a rough region longer after the chain has left it.
+_PEAK_SHARE = 0.15  # Of the worst error remembered, what the band always covers.
+_ROUGHNESS_DECAY = 0.7  # As _RECENT_DECAY, for the errors of all coordinates pooled.
+_CALM_SHARE, _ROUGH_SHARE = 0.6, 1.15  # Of the typical error: always, and per unit of roughness.
+_UNUSUAL_SHARE = 0.27  # Of the curvature's distance from its usual value, where it changes fast.
+_CURVATURE_GAIN = 0.2  # Higher follows the local curvature sooner, and other coordinates' noise.
+_CURVATURE_RETURN = 0.02  # The pull back to the usual curvature.
+_MOST_SURPRISE = 10  # Slopes. One wild gradient may widen the band by about this factor.
 _SAFETY_PATIENCE = 10_000  # Switches without a miss that lower the safety factor by e.
-_LARGEST_RISE = 0.3
-_MOST_CAUTION = 1e4
+_LARGEST_RISE = 0.3  # In the log of the safety factor, for one miss. More overreacts to bad luck.
+_MOST_CAUTION = 1e4  # With the next line: caps, so that a hopeless target still ends.
 _LEAST_LOG_SAFETY, _MOST_LOG_SAFETY = -0.2, 10.0
+_LONGEST_STRIDE = 8  # In standard deviations of the stiffest coordinate. The log must hold it.
+_RETREAT = 4  # The factor on the slope after a stride over a cliff.
+
+
+def reset(state: State) -> None:
+    """Forget all that was learnt, and expect a standard normal."""
+    band, progress = state.envelope, state.progress
+    band[[OFFSET, PEAK, CAUTION]] = 0.0
+    band[[RECENT, TYPICAL]] = _FIRST_ERROR
+    band[[SLOPE, CURVATURE, USUAL]] = 1.0
+    progress["n_learnt"] = progress["log_safety"] = progress["debt"] = 0
+
+
+def rescale(state: State, speed_up: np.ndarray, stretch: np.ndarray) -> None:
+    """Carry what was learnt over to coordinates with these factors on their speed and scale."""
+    state.envelope[OFFSET] *= speed_up * stretch
+    state.envelope[[SLOPE, RECENT, TYPICAL, PEAK, CURVATURE, USUAL]] *= speed_up**2
+    state.progress["n_learnt"] = np.minimum(state.progress["n_learnt"], _MEMORY_KEPT)
+
+
+def fix(state: State, offset: ArrayLike, slope: ArrayLike) -> None:
+    """Take the widths of a stated bound."""
+    state.envelope[OFFSET], state.envelope[SLOPE] = offset, slope
 
 
 @inline
-def prediction(band: Any, position: float) -> float:
-    return band["base"] + band["curvature"] * (position - band["origin"])
+def prediction(band: np.ndarray, i: int, position: float) -> float:
+    return band[BASE, i] + band[CURVATURE, i] * (position - band[ORIGIN, i])
 
 
 @inline
-def width(band: Any, time: float) -> float:
-    return band["offset"] + band["slope"] * time
+def width(band: np.ndarray, i: int, time: float) -> float:
+    return band[OFFSET, i] + band[SLOPE, i] * time
+
+
+@inline
+def total_width(band: np.ndarray, last: int, time: float) -> float:
+    """The sum of the widths up to and including coordinate `last`."""
+    return band[OFFSET_SUM, last] + band[SLOPE_SUM, last] * time
 
 
 @inline
 def centre_on_anchor(state: State) -> None:
     """Start the band, and the particle's time, from the anchor."""
-    predicts, anchor = state.settings[0]["predicts"], point(state, ANCHOR)
-    offset_sum = slope_sum = stiffest = 0.0
-    for i in range(len(state.envelope)):
-        band, coordinate = state.envelope[i], state.particle[i]
-        band["base"] = anchor.gradient[i] if predicts else 0.0
-        band["origin"] = coordinate["position"] = anchor.z[i]
-        coordinate["time"] = 0.0
-        offset_sum += band["offset"]
-        slope_sum += band["slope"]
-        band["offset_sum"], band["slope_sum"] = offset_sum, slope_sum
-        stiffest = max(stiffest, band["curvature"])
-    # A few periods of the stiffest coordinate, so that the switches of one stride fit in the log.
-    state.progress[0]["horizon"] = 8 / math.sqrt(stiffest + 1e-100)
+    band, anchor = state.envelope, point(state, ANCHOR)
+    if state.settings[0]["predicts"]:
+        copy_vector(anchor.gradient, band[BASE])
+    copy_vector(anchor.z, band[ORIGIN])
+    copy_vector(anchor.z, state.particle[POSITION])
+    state.progress[0]["horizon"] = _LONGEST_STRIDE / math.sqrt(_add_up(band, state.particle))
+
+
+@inner
+def _add_up(band: np.ndarray, particle: np.ndarray) -> float:
+    """Accumulate the widths, and return the largest curvature."""
+    offset_sum, slope_sum, stiffest = 0.0, 0.0, 1e-100
+    for i in range(band.shape[1]):
+        particle[TIME, i] = 0.0
+        offset_sum += band[OFFSET, i]
+        slope_sum += band[SLOPE, i]
+        band[OFFSET_SUM, i], band[SLOPE_SUM, i] = offset_sum, slope_sum
+        if band[CURVATURE, i] > stiffest:
+            stiffest = band[CURVATURE, i]
+    return stiffest
 
 
 @inline
-def pick_coordinate(envelope: np.ndarray, time: float, share: float) -> int:
+def pick_coordinate(band: np.ndarray, time: float, share: float) -> int:
     """A coordinate in proportion to its width, from a uniform `share`."""
-    low, high = 0, len(envelope) - 1
-    goal = share * (envelope[high]["offset_sum"] + envelope[high]["slope_sum"] * time)
+    low, high = 0, band.shape[1] - 1
+    goal = share * total_width(band, high, time)
     while low < high:
         middle = (low + high) // 2
-        if envelope[middle]["offset_sum"] + envelope[middle]["slope_sum"] * time > goal:
+        if total_width(band, middle, time) > goal:
             high = middle
         else:
             low = middle + 1
     return low
+
+
+@inline
+def _allowed(band: np.ndarray, i: int, time: float, gradient: float, rounding: float) -> float:
+    return width(band, i, time) + rounding * (1.0 + abs(gradient))
+
+
+@vectorised
+def _count_outside(
+    band: np.ndarray, z: np.ndarray, gradient: np.ndarray, time: float, rounding: float
+) -> int:
+    count = 0
+    for i in range(len(z)):
+        error = abs(gradient[i] - prediction(band, i, z[i]))
+        count += error > _allowed(band, i, time, gradient[i], rounding)
+    return count
 
 
 @inline
@@ -75,19 +162,20 @@ def audit(state: State, time: float) -> tuple[float, float]:
     ratio of an error to its width. The estimate takes the rate's distance from the band to have
     grown linearly from zero. A coordinate that has a part in it becomes more cautious.
     """
-    rounding, trial = math.sqrt(state.settings[0]["precision"]), point(state, TRIAL)
+    band, trial = state.envelope, point(state, TRIAL)
+    rounding = math.sqrt(state.settings[0]["precision"])
     missed, worst = 0.0, 0.0
-    for i in range(len(state.envelope)):
-        band, gradient = state.envelope[i], trial.gradient[i]
-        centre, half = prediction(band, trial.z[i]), width(band, time)
-        error = abs(gradient - centre)
-        allowed = half + rounding * (1.0 + abs(gradient))
+    if not _count_outside(band, trial.z, trial.gradient, time, rounding):
+        return missed, worst
+    for i in range(size_of(state)):
+        gradient, velocity = trial.gradient[i], state.particle[VELOCITY, i]
+        centre, half = prediction(band, i, trial.z[i]), width(band, i, time)
+        error, allowed = abs(gradient - centre), _allowed(band, i, time, gradient, rounding)
         if error > allowed:
-            velocity = state.particle[i]["velocity"]
             rate = max(velocity * gradient, 0.0)
             lower, upper = max(velocity * centre - half, 0.0), max(velocity * centre + half, 0.0)
             own = 0.5 * time * max(lower - rate, rate - upper, 0.0)
-            _raise_caution(band, own / state.settings[0]["tolerance"])
+            _raise_caution(band, i, own / state.settings[0]["tolerance"])
             missed += own
             worst = max(worst, error / allowed)
     return missed, worst
@@ -107,28 +195,44 @@ def learn(state: State, time: float, missed: float, switches: int) -> None:
     progress["n_learnt"] += 1
     weight = 1.0 / min(progress["n_learnt"] + 1, _MEMORY)
     per_time = 1.0 / max(time, 1e-100)
-    errors = typicals = 0.0
-    for i in range(len(state.envelope)):
-        band = state.envelope[i]
-        surprise = trial.gradient[i] - prediction(band, trial.z[i])
-        error = min(max(abs(surprise) - band["offset"], 0.0) * per_time, 10 * band["slope"] + 1)
-        secant = math.copysign(error, surprise) * (trial.z[i] - band["origin"]) * per_time
-        band["curvature"] += 0.2 * secant + 0.02 * (band["usual"] - band["curvature"])
-        band["usual"] += weight * (band["curvature"] - band["usual"])
-        band["recent"] = max(0.9 * band["recent"], error)
-        band["peak"] = max((1 - 1 / _MEMORY) * band["peak"], error)
-        band["typical"] += weight * (min(error, band["slope"]) - band["typical"])
-        errors += error
-        typicals += band["typical"]
-    progress["roughness"] = max(0.7 * progress["roughness"], errors / (typicals + _LEAST_SLOPE))
+    roughness = _take_errors(state.envelope, trial.z, trial.gradient, per_time, weight)
+    progress["roughness"] = max(_ROUGHNESS_DECAY * progress["roughness"], roughness)
+    share = _CALM_SHARE + _ROUGH_SHARE * progress["roughness"]
     calm = 1 / (1 + time / _SAFETY_PATIENCE)
-    safety, factor = math.exp(progress["log_safety"]), 0.6 + 1.15 * progress["roughness"]
-    for i in range(len(state.envelope)):
-        band = state.envelope[i]
-        seen = band["recent"] + 0.15 * band["peak"] + factor * band["typical"]
-        unusual = 0.27 * abs(band["curvature"] - band["usual"])
-        band["caution"] = max((1 + band["caution"]) * calm - 1, 0.0)
-        band["slope"] = safety * (1 + band["caution"]) * (seen + unusual + _LEAST_SLOPE)
+    _set_slopes(state.envelope, math.exp(progress["log_safety"]), share, calm)
+
+
+@vectorised
+def _take_errors(
+    band: np.ndarray, z: np.ndarray, gradient: np.ndarray, per_time: float, weight: float
+) -> float:
+    """Returns the sum of the errors over that of the typical errors."""
+    errors = typicals = 0.0
+    for i in range(len(z)):
+        slope, curvature, usual = band[SLOPE, i], band[CURVATURE, i], band[USUAL, i]
+        surprise = gradient[i] - prediction(band, i, z[i])
+        error = max(abs(surprise) - band[OFFSET, i], 0.0) * per_time
+        error = min(error, _MOST_SURPRISE * slope + 1)
+        secant = math.copysign(error, surprise) * (z[i] - band[ORIGIN, i]) * per_time
+        curvature += _CURVATURE_GAIN * secant + _CURVATURE_RETURN * (usual - curvature)
+        typical = band[TYPICAL, i] + weight * (min(error, slope) - band[TYPICAL, i])
+        band[CURVATURE, i], band[USUAL, i] = curvature, usual + weight * (curvature - usual)
+        band[RECENT, i] = max(_RECENT_DECAY * band[RECENT, i], error)
+        band[PEAK, i] = max((1 - 1 / _MEMORY) * band[PEAK, i], error)
+        band[TYPICAL, i] = typical
+        errors += error
+        typicals += typical
+    return errors / (typicals + _LEAST_SLOPE)
+
+
+@vectorised
+def _set_slopes(band: np.ndarray, safety: float, typical_share: float, calm: float) -> None:
+    for i in range(band.shape[1]):
+        seen = band[RECENT, i] + _PEAK_SHARE * band[PEAK, i] + typical_share * band[TYPICAL, i]
+        unusual = _UNUSUAL_SHARE * abs(band[CURVATURE, i] - band[USUAL, i])
+        caution = max((1 + band[CAUTION, i]) * calm - 1, 0.0)
+        band[CAUTION, i] = caution
+        band[SLOPE, i] = safety * (1 + caution) * (seen + unusual + _LEAST_SLOPE)
 
 
 @inline
@@ -146,20 +250,25 @@ def _control_safety(progress: Any, missed: float, switches: int) -> None:
 
 
 @inline
-def _raise_caution(band: Any, missed: float) -> None:
+def _raise_caution(band: np.ndarray, i: int, missed: float) -> None:
     """Hold one coordinate's `missed`, in units of the tolerance, to one per unit of time.
 
     Its own safety factor is `1 + caution`. Under the shared factor alone, one awkward coordinate
     could make the misses allowed to a hundred easy ones, and be biased.
     """
     rise = min(missed / _SAFETY_PATIENCE, 1.0)
-    band["caution"] = min((1 + band["caution"]) * (1 + rise) - 1, _MOST_CAUTION)
+    band[CAUTION, i] = min((1 + band[CAUTION, i]) * (1 + rise) - 1, _MOST_CAUTION)
 
 
 @inner
-def widen(state: State) -> None:
+def widen(band: np.ndarray) -> None:
     """Shorten the next stride, after one that ended where the density is nil."""
-    for i in range(len(state.envelope)):
-        band = state.envelope[i]
-        band["slope"] = min(4 * band["slope"] + 1, 1e100)
-        band["recent"] = max(band["recent"], band["slope"] / 2)
+    for i in range(band.shape[1]):
+        band[SLOPE, i] = min(_RETREAT * band[SLOPE, i] + 1, 1e100)
+        band[RECENT, i] = max(band[RECENT, i], band[SLOPE, i] / 2)
+
+
+@inline
+def cover(band: np.ndarray, i: int, gap: float) -> None:
+    """Give coordinate `i` a constant width of at least `gap`."""
+    band[OFFSET, i] = max(band[OFFSET, i], gap)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_zigzag.process.foreign import call, copy_floats
-from pymc_zigzag.process.jit import entry, inline, inner
+from pymc_zigzag.process.jit import entry, inline, inner, vectorised
 from pymc_zigzag.process.state import Links, Point, State
 from pymc_zigzag.process.whitening import pull_back, to_model
 
@@ -48,10 +48,15 @@ def potential(at: Point) -> float:
 
 @inline
 def is_finite(at: Point) -> bool:
-    total = at.output[0]
-    for value in at.gradient:
-        total += value
-    return math.isfinite(total)
+    return math.isfinite(at.output[0] + _total(at.gradient))
+
+
+@vectorised
+def _total(values: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += values[i]
+    return total
 
 
 @inline

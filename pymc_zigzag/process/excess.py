@@ -7,7 +7,7 @@ from pymc_zigzag.process.jit import inner
 from pymc_zigzag.process.state import MIDDLE, Links, State, point
 from pymc_zigzag.process.whitening import to_model
 
-_HEADROOM = 2.0
+_HEADROOM = 2.0  # More calls the function more often, and cuts its rate off less often.
 
 
 @inner

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from pymc_zigzag.process.jit import inline
@@ -103,7 +102,9 @@ def copy_floats(typing: Any, source: Any, target: Any, count: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         origin, goal = (builder.inttoptr(arg, ir.IntType(8).as_pointer()) for arg in args[:2])
-        cgutils.raw_memmove(builder, goal, origin, args[2], 8)
+        length = builder.mul(args[2], args[2].type(8))
+        move = builder.module.declare_intrinsic("llvm.memmove", [goal.type, goal.type, length.type])
+        builder.call(move, [goal, origin, length, ir.IntType(1)(0)])
         return context.get_dummy_value()
 
     return types.void(source, target, count), generate

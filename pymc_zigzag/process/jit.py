@@ -1,6 +1,8 @@
-"""How the package's loops are compiled."""
+"""How the package's loops are compiled. Every private name of Numba that we use is in here."""
 
+import functools
 import hashlib
+import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -12,9 +14,30 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Without Numba's runtime, compiled code can neither allocate nor count references.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_DIGEST = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-).hexdigest()[:8]
+_PRIVATE = ("_nrt", "no_cfunc_wrapper", "no_cpython_wrapper", "forceinline")
+
+
+def _check_private_options() -> None:
+    try:
+        from numba.core.cpu import CPUTargetOptions
+
+        moved = [name for name in _PRIVATE if not hasattr(CPUTargetOptions, name)]
+    except ImportError:
+        moved = ["numba.core.cpu.CPUTargetOptions"]
+    if moved:
+        raise ImportError(
+            f"pymc-zigzag needs Numba's {', '.join(moved)}, which Numba {numba.__version__} no "
+            "longer has. Upgrade pymc-zigzag, or install an earlier Numba."
+        )
+
+
+_check_private_options()
+
+
+@functools.cache
+def _digest(folder: Path) -> str:
+    paths = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:8]
 
 
 def inner(function: F) -> F:
@@ -42,9 +65,10 @@ def entry(function: F) -> F:
     """Compile a loop that Python calls, and cache it on disk if some cache folder is writable.
 
     Numba checks only the file that defines a cached function, not the files of the functions it
-    calls. Its cache is filed by name, so the name carries a digest of this whole folder.
+    calls. Its cache is filed by name, so the name carries a digest of the function's folder
+    and of this one.
     """
-    function.__qualname__ += f"_{_DIGEST}"
+    function.__qualname__ += f"_{_digest(Path(inspect.getfile(function)).parent)}"
     try:
         return cast(F, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     except RuntimeError:

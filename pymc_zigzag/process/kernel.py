@@ -3,6 +3,7 @@
 from pymc_zigzag.process import adjusted, thinning
 from pymc_zigzag.process.envelope import centre_on_anchor
 from pymc_zigzag.process.evaluation import evaluate
+from pymc_zigzag.process.foreign import copy_vector
 from pymc_zigzag.process.jit import entry, inner
 from pymc_zigzag.process.state import ANCHOR, OK, Draws, Links, State, point
 
@@ -42,9 +43,9 @@ def reevaluate(state: State, links: Links) -> bool:
 @inner
 def _record(state: State, draws: Draws, row: int) -> None:
     anchor, tally, progress = point(state, ANCHOR), state.tally[0], state.progress[0]
-    for i in range(len(anchor.x)):
-        draws.x[row, i] = anchor.x[i]
-        if len(draws.gradient):
+    copy_vector(anchor.x, draws.x[row])
+    if len(draws.gradient):
+        for i in range(len(anchor.x)):
             draws.gradient[row, i] = -anchor.output[i + 1]
     tally["lp"], tally["adjusted"] = anchor.output[0], state.settings[0]["adjusted"]
     draws.stats[row], draws.time[row] = tally, progress["time"]

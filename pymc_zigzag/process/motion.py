@@ -5,20 +5,40 @@ import numpy as np
 from pymc_zigzag.process.arrivals import arrival_time, integrated_rate
 from pymc_zigzag.process.envelope import centre_on_anchor, prediction, width
 from pymc_zigzag.process.evaluation import copy_point
-from pymc_zigzag.process.foreign import Random, exponential
-from pymc_zigzag.process.jit import inline, inner
-from pymc_zigzag.process.state import ANCHOR, TRIAL, Point, State, point
+from pymc_zigzag.process.foreign import Random, copy_vector, exponential
+from pymc_zigzag.process.jit import inline, inner, vectorised
+from pymc_zigzag.process.state import (
+    ANCHOR,
+    CLOCK,
+    CURVATURE,
+    POSITION,
+    SLOPE,
+    TIME,
+    TRIAL,
+    VELOCITY,
+    Point,
+    State,
+    point,
+    size_of,
+)
 
 
 @inline
 def flip(state: State, i: int) -> None:
     """Reverse coordinate `i` at its own time, and log the switch."""
-    coordinate, progress = state.particle[i], state.progress[0]
-    coordinate["velocity"] = -coordinate["velocity"]
+    progress = state.progress[0]
+    state.particle[VELOCITY, i] *= -1
     slot = progress["n_logged"]
     if slot < len(state.log.time):
-        state.log.time[slot], state.log.coordinate[slot] = coordinate["time"], i
+        state.log.time[slot], state.log.coordinate[slot] = state.particle[TIME, i], i
     progress["n_logged"] += 1
+
+
+@inline
+def _sure_rate(particle: np.ndarray, band: np.ndarray, i: int) -> tuple[float, float]:
+    """`θ · prediction - width` where coordinate `i` is now, and how fast that grows."""
+    rate = particle[VELOCITY, i] * prediction(band, i, particle[POSITION, i])
+    return rate - width(band, i, particle[TIME, i]), band[CURVATURE, i] - band[SLOPE, i]
 
 
 @inline
@@ -28,50 +48,64 @@ def move(state: State, random: Random, i: int, until: float) -> None:
     That rate depends on no other coordinate and is affine between switches, so it is inverted
     exactly and costs no gradient.
     """
-    coordinate, band = state.particle[i], state.envelope[i]
+    particle = state.particle
     while True:
-        velocity, time = coordinate["velocity"], coordinate["time"]
-        rate = velocity * prediction(band, coordinate["position"]) - width(band, time)
-        growth = band["curvature"] - band["slope"]
-        mass = integrated_rate(rate, growth, until - time)
-        if not mass > coordinate["clock"]:  # Written so that a NaN ends the loop.
-            coordinate["clock"] -= mass
-            coordinate["position"] += velocity * (until - time)
-            coordinate["time"] = until
+        rate, growth = _sure_rate(particle, state.envelope, i)
+        span = until - particle[TIME, i]
+        mass = integrated_rate(rate, growth, span)
+        if not mass > particle[CLOCK, i]:  # Written so that a NaN ends the loop.
+            particle[CLOCK, i] -= mass
+            particle[POSITION, i] += particle[VELOCITY, i] * span
+            particle[TIME, i] = until
             return
-        wait = min(arrival_time(rate, growth, coordinate["clock"]), until - time)
-        coordinate["position"] += velocity * wait
-        coordinate["time"] += wait
-        coordinate["clock"] = exponential(random)
+        wait = min(arrival_time(rate, growth, particle[CLOCK, i]), span)
+        particle[POSITION, i] += particle[VELOCITY, i] * wait
+        particle[TIME, i] += wait
+        particle[CLOCK, i] = exponential(random)
         flip(state, i)
+
+
+@vectorised
+def _move_straight(particle: np.ndarray, band: np.ndarray, until: float) -> int:
+    """`move` for the coordinates that do not switch on the way. Returns how many others remain."""
+    remaining = 0
+    for i in range(particle.shape[1]):
+        rate, growth = _sure_rate(particle, band, i)
+        time, clock = particle[TIME, i], particle[CLOCK, i]
+        mass = integrated_rate(rate, growth, until - time)
+        switches = mass > clock
+        reached = time if switches else until
+        particle[CLOCK, i] = clock if switches else clock - mass
+        particle[POSITION, i] += particle[VELOCITY, i] * (reached - time)
+        particle[TIME, i] = reached
+        remaining += switches
+    return remaining
 
 
 @inline
 def move_all(state: State, random: Random, until: float) -> None:
     """Move every coordinate to time `until`, and put the position in the trial point."""
-    for i in range(len(state.particle)):
-        move(state, random, i, until)
-        point(state, TRIAL).z[i] = state.particle[i]["position"]
+    if _move_straight(state.particle, state.envelope, until):
+        for i in range(size_of(state)):
+            if state.particle[TIME, i] < until:
+                move(state, random, i, until)
+    copy_vector(state.particle[POSITION], point(state, TRIAL).z)
 
 
 @inner
 def position_at(state: State, time: float, z: np.ndarray) -> None:
     """Where the particle was at `time` after the anchor, by undoing the switches since then."""
-    progress = state.progress[0]
+    progress, particle, log = state.progress[0], state.particle, state.log
     for i in range(len(z)):
-        z[i] = state.particle[i]["position"] - state.particle[i]["velocity"] * (
-            state.particle[i]["time"] - time
-        )
+        z[i] = particle[POSITION, i] - particle[VELOCITY, i] * (particle[TIME, i] - time)
     for slot in range(progress["n_logged"] - 1, progress["n_settled"] - 1, -1):
-        if state.log.time[slot] > time:
-            coordinate = state.particle[state.log.coordinate[slot]]
-            z[state.log.coordinate[slot]] += (
-                2 * coordinate["velocity"] * (state.log.time[slot] - time)
-            )
-            coordinate["velocity"] = -coordinate["velocity"]
+        if log.time[slot] > time:
+            i = log.coordinate[slot]
+            z[i] += 2 * particle[VELOCITY, i] * (log.time[slot] - time)
+            particle[VELOCITY, i] *= -1
     for slot in range(progress["n_settled"], progress["n_logged"]):
-        if state.log.time[slot] > time:
-            state.particle[state.log.coordinate[slot]]["velocity"] *= -1
+        if log.time[slot] > time:
+            particle[VELOCITY, log.coordinate[slot]] *= -1
 
 
 @inner
@@ -82,14 +116,14 @@ def rewind(state: State, random: Random, time: float) -> None:
     for slot in range(progress["n_settled"], progress["n_logged"]):
         when, i = state.log.time[slot], state.log.coordinate[slot]
         if when > time:
-            state.particle[i]["velocity"] *= -1
+            state.particle[VELOCITY, i] *= -1
         else:
             state.log.time[kept], state.log.coordinate[kept] = when, i
             kept += 1
     progress["n_logged"] = kept
-    for i in range(len(state.particle)):
-        state.particle[i]["time"] = time
-        state.particle[i]["clock"] = exponential(random)
+    for i in range(size_of(state)):
+        state.particle[TIME, i] = time
+        state.particle[CLOCK, i] = exponential(random)
 
 
 @inline

@@ -21,14 +21,15 @@ def _record(floats: str = "", integers: str = "", flags: str = "") -> np.dtype:
     return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
 
 
-# One coordinate of the particle. Each has its own `time` since the anchor, and a `clock`: the
-# part of an Exp(1) variate that its sure rate has not yet used up.
-COORDINATE = _record("position velocity time clock")
+# The rows of `State.particle`, which has a column per coordinate so that loops over them vectorise.
+# Each coordinate has its own TIME since the anchor, and a CLOCK: the part of an Exp(1) variate that
+# its sure rate has not yet used up.
+POSITION, VELOCITY, TIME, CLOCK = PARTICLE_ROWS = range(4)
 
-# One coordinate of the envelope; see `envelope.py`.
-BAND = _record(
-    "base origin curvature usual offset slope recent typical peak caution offset_sum slope_sum"
-)
+# The rows of `State.envelope`; see `envelope.py`.
+BAND_ROWS = range(12)
+BASE, ORIGIN, CURVATURE, USUAL, OFFSET, SLOPE = BAND_ROWS[:6]
+RECENT, TYPICAL, PEAK, CAUTION, OFFSET_SUM, SLOPE_SUM = BAND_ROWS[6:]
 
 # What happened during one draw. These are the sampler's stats.
 STATS = _record(
@@ -102,14 +103,14 @@ class State(NamedTuple):
 
     @classmethod
     def empty(cls, size: int) -> "State":
-        capacity = 4 * (32 * size + 2048)
+        capacity = 128 * size + 8192  # Several times the switches of the longest stride.
         return cls(
             np.zeros(1, SETTINGS),
             np.zeros(1, PROGRESS),
             np.zeros(1, STATS),
             Whitening.diagonal(np.zeros(size), np.ones(size)),
-            np.zeros(size, COORDINATE),
-            np.zeros(size, BAND),
+            np.zeros((len(PARTICLE_ROWS), size)),
+            np.zeros((len(BAND_ROWS), size)),
             np.zeros((5, 4 * size + 2)),
             np.zeros((3, size)),
             SwitchLog(np.zeros(capacity), np.zeros(capacity, np.int32)),
@@ -118,9 +119,14 @@ class State(NamedTuple):
 
 
 @shared
+def size_of(state: State) -> int:
+    return state.particle.shape[1]
+
+
+@shared
 def point(state: State, which: int) -> Point:
     """One of the state's points. They share an array because each array costs time at each call."""
-    row, d = state.points[which], len(state.particle)
+    row, d = state.points[which], size_of(state)
     return Point(row[:d], row[-1:], row[d : 2 * d], row[2 * d : 3 * d], row[3 * d : -1])
 
 

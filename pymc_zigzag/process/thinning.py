@@ -8,7 +8,14 @@ switch if the true rate lies above that level. Only those candidates, and draws,
 
 from pymc_zigzag.process.arrivals import arrival_time
 from pymc_zigzag.process.discontinuities import BROKEN, PASSED, check_stride, cover_kink
-from pymc_zigzag.process.envelope import audit, learn, pick_coordinate, prediction, width
+from pymc_zigzag.process.envelope import (
+    audit,
+    learn,
+    pick_coordinate,
+    prediction,
+    total_width,
+    width,
+)
 from pymc_zigzag.process.evaluation import evaluate
 from pymc_zigzag.process.excess import excess_rates
 from pymc_zigzag.process.foreign import exponential, uniform
@@ -21,14 +28,20 @@ from pymc_zigzag.process.state import (
     MIDDLE,
     MODEL_FAILED,
     OK,
+    POSITION,
+    SLOPE_SUM,
     TRIAL,
+    VELOCITY,
     Links,
     State,
     point,
+    size_of,
 )
 
 _NO_CANDIDATE, _FAILED = -1, -2
 _KINK_SUSPICION = 2.0  # An error of this many widths is searched for a kink.
+_FREE_EVENTS = 4  # Per coordinate and stride. More saves gradients, but the log must hold them.
+_STIR = 0.1  # Flips per coordinate and draw beside a wall. More makes the path diffusive.
 
 
 @inline
@@ -40,7 +53,7 @@ def stride(state: State, links: Links) -> tuple[int, bool]:
     if j == _FAILED:
         return EXCESS_FAILED, False
     move_all(state, links.random, time)
-    if progress["n_logged"] + 2 * len(state.particle) >= len(state.log.time):
+    if progress["n_logged"] + 2 * size_of(state) >= len(state.log.time):
         return LOG_OVERFLOW, False
     if not evaluate(state, links, point(state, TRIAL)):
         return MODEL_FAILED, False
@@ -55,7 +68,7 @@ def stride(state: State, links: Links) -> tuple[int, bool]:
         return MODEL_FAILED, False
     tally["n_violations"] += missed > 0.0
     tally["missed_switches"] += missed
-    if j >= 0 and state.particle[j]["velocity"] * point(state, TRIAL).gradient[j] > level:
+    if j >= 0 and state.particle[VELOCITY, j] * point(state, TRIAL).gradient[j] > level:
         flip(state, j)
     if not settings["stated_bound"]:
         learn(state, time, missed, progress["n_logged"] - progress["n_settled"])
@@ -73,24 +86,23 @@ def _next_candidate(state: State, links: Links, horizon: float) -> tuple[float, 
 
     Stopping with no candidate, at the horizon or after many free events, is always valid.
     """
-    random, size, total = links.random, len(state.particle), state.envelope[-1]
+    random, size, band = links.random, size_of(state), state.envelope
     time = 0.0
-    for _ in range(256 + 4 * size):
+    for _ in range(_FREE_EVENTS * (64 + size)):
         excess = size * state.settings[0]["excess_rate"]
-        band_rate = 2 * (total["offset_sum"] + total["slope_sum"] * time)
-        time += arrival_time(band_rate + excess, 2 * total["slope_sum"], exponential(random))
+        rate, growth = 2 * total_width(band, size - 1, time), 2 * band[SLOPE_SUM, size - 1]
+        time += arrival_time(rate + excess, growth, exponential(random))
         if not time < horizon:
             return horizon, _NO_CANDIDATE, 0.0
-        band_rate = 2 * (total["offset_sum"] + total["slope_sum"] * time)
+        band_rate = 2 * total_width(band, size - 1, time)
         if excess > 0.0 and uniform(random) * (band_rate + excess) < excess:
             if not _excess_event(state, links, time):
                 return time, _FAILED, 0.0
             continue
-        j = pick_coordinate(state.envelope, time, uniform(random))
+        j = pick_coordinate(band, time, uniform(random))
         move(state, random, j, time)
-        band, coordinate = state.envelope[j], state.particle[j]
-        level = coordinate["velocity"] * prediction(band, coordinate["position"])
-        level += width(band, time) * (2 * uniform(random) - 1)
+        level = state.particle[VELOCITY, j] * prediction(band, j, state.particle[POSITION, j])
+        level += width(band, j, time) * (2 * uniform(random) - 1)
         if level > 0.0:
             return time, j, level
     return time, _NO_CANDIDATE, 0.0
@@ -99,7 +111,7 @@ def _next_candidate(state: State, links: Links, horizon: float) -> tuple[float, 
 @inner
 def _excess_event(state: State, links: Links, time: float) -> bool:
     """Flip a random coordinate; for a rate that varies, with probability rate / ceiling."""
-    j = int(uniform(links.random) * len(state.particle))
+    j = int(uniform(links.random) * size_of(state))
     move(state, links.random, j, time)
     if links.excess_rate:
         ceiling = state.settings[0]["excess_rate"]
@@ -115,6 +127,6 @@ def _excess_event(state: State, links: Links, time: float) -> bool:
 @inner
 def _stir(state: State, links: Links) -> None:
     """Flip a few coordinates. Reversals alone would keep a flat target's path on one line."""
-    for i in range(len(state.particle)):
-        if uniform(links.random) < 0.1:
+    for i in range(size_of(state)):
+        if uniform(links.random) < _STIR:
             flip(state, i)

@@ -11,11 +11,10 @@ import xarray as xr
 from scipy.special import ndtri
 
 from pymc_zigzag.base import compat
+from pymc_zigzag.base.stats import count_trouble, has_counts, unreported_gradients
 from pymc_zigzag.reports.efficiency import VarNames, ess, gradients_spent, select
 
 _FALSE_ALARMS = 1e-3
-_ZIGZAG_TROUBLE = ("missed_switches", "n_discontinuities", "reached_max_grad")
-_NUTS_TROUBLE = ("diverging", "reached_max_treedepth", "maxdepth_reached")
 
 
 class _Moments(NamedTuple):
@@ -33,6 +32,7 @@ def compare(results: Mapping[str, compat.Result], var_names: VarNames = None) ->
 
     gradients, seconds
         Gradients after warm-up, and `sampling_time`, which includes warm-up. NaN if not recorded.
+        PyMC's NUTS is charged the one gradient per draw that its `n_steps` leaves out.
     ess_mean, ess_variance
         The least bulk ESS, and the least ESS of a centred square.
     ess_mean_per_gradient, ess_variance_per_gradient, ess_mean_per_second, ess_variance_per_second
@@ -60,16 +60,18 @@ def compare(results: Mapping[str, compat.Result], var_names: VarNames = None) ->
     rows = {}
     for name, idata in results.items():
         stats = compat.group(idata, "sample_stats") or xr.Dataset()
-        counted = "n_grad" in stats or "n_steps" in stats
         attrs = {**idata.attrs, **compat.require_group(idata, "posterior").attrs, **stats.attrs}
         costs = {
-            "gradient": gradients_spent(idata) if counted else np.nan,
-            "second": float(attrs.get("sampling_time", np.nan)),
+            "gradient": gradients_spent(idata) + unreported_gradients(stats)
+            if has_counts(stats)
+            else np.nan,
+            "second": float(
+                np.sum(attrs.get("combined_sampling_time", attrs.get("sampling_time", np.nan)))
+            ),
         }
         least = dict(
             zip(("ess_mean", "ess_variance"), np.fmin.reduce(moments[name].ess, 1), strict=True)
         )
-        troubles = [float(stats[s].sum()) for s in _ZIGZAG_TROUBLE + _NUTS_TROUBLE if s in stats]
         with np.errstate(invalid="ignore", divide="ignore"):
             r_hat = np.fmax.reduce(_flat(az.rhat(draws[name])))
         rows[name] = {
@@ -81,7 +83,7 @@ def compare(results: Mapping[str, compat.Result], var_names: VarNames = None) ->
                 for k, v in least.items()
             },
             "r_hat": r_hat,
-            "trouble": sum(troubles) if troubles else np.nan,
+            "trouble": count_trouble(stats),
             "max_z": gaps[name],
             "agrees": bool(gaps[name] <= limit or len(results) == 1),
         }

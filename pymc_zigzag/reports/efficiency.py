@@ -1,6 +1,7 @@
 """Effective samples per gradient, for any gradient-based sampler's result."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import arviz as az
@@ -10,28 +11,17 @@ import xarray as xr
 
 from pymc_zigzag.base import compat
 from pymc_zigzag.base.checks import check_choice
+from pymc_zigzag.base.stats import count_gradients
 from pymc_zigzag.model.layout import quoted
+from pymc_zigzag.reports.deferred import deferred
 
 VarNames = str | Sequence[str] | None
 
-_COUNTS = ("n_grad", "n_steps")  # ZigZag's, and that of NUTS and HMC in every implementation.
 _METHODS = ("bulk", "tail", "mean", "sd", "median", "mad", "folded", "identity", "z_scale")
 _MEASURES = ["ess_bulk", "ess_tail", "ess_bulk_per_gradient", "ess_tail_per_gradient"]
 
 
-def count_gradients(stats: xr.Dataset) -> int:
-    """The gradients that all the steps behind these stats evaluated."""
-    total = sum(int(stats[name].sum()) for name in _COUNTS if name in stats)
-    if total <= 0:
-        raise ValueError(
-            "The result has no gradient counts: `sample_stats` has neither 'n_grad' (ZigZag) nor "
-            "'n_steps' (NUTS). Use a gradient-based sampler and keep its stats; with NumPyro's own "
-            "MCMC, run with extra_fields=('num_steps',)."
-        )
-    return total
-
-
-def gradients_spent(idata: compat.Result, include_warmup: bool = False) -> int:
+def gradients_spent(idata: compat.Result, include_warmup: bool = False) -> float:
     stats, posterior = compat.group(idata, "sample_stats"), compat.require_group(idata, "posterior")
     total = count_gradients(xr.Dataset() if stats is None else stats)
     assert stats is not None
@@ -71,11 +61,24 @@ def select(idata: compat.Result, var_names: VarNames) -> xr.Dataset:
             str(name) for name in posterior
         ]
         posterior = posterior[[name for name in kept if f"~{name}" not in names]]
-    return posterior.astype(float, copy=False)
+    return xr.Dataset({name: _with_distinct_dims(a) for name, a in posterior.data_vars.items()})
+
+
+def _with_distinct_dims(array: xr.DataArray) -> xr.DataArray:
+    """As floats. xarray cannot work with a dim that is there twice, so the second gets `_bis`."""
+    if len(set(array.dims)) == array.ndim:
+        return array.astype(float, copy=False)
+    dims = [f"{dim}{'_bis' * array.dims[:k].count(dim)}" for k, dim in enumerate(array.dims)]
+    coords = {
+        new: array.coords[old].values
+        for new, old in zip(dims, array.dims, strict=True)
+        if old in array.coords
+    }
+    return xr.DataArray(array.values.astype(float), coords, dims)
 
 
 def ess(draws: xr.Dataset, method: str) -> xr.Dataset:
-    tails = {"prob": (0.05, 0.95)} if method == "tail" else {}
+    tails = {"prob": compat.tail_probabilities()} if method == "tail" else {}
     with np.errstate(invalid="ignore", divide="ignore"):  # Constant Deterministics.
         return az.ess(draws, method=method, **tails)
 
@@ -109,15 +112,26 @@ def add_efficiency(idata: compat.Result) -> compat.Result:
     """Add the group `efficiency` to `idata`, in place, and return `idata`.
 
     For each variable it holds the bulk and tail ESS, and each of them per gradient, along the
-    dimension `efficiency_measure`. Its attribute `n_grad` is the count that was used.
+    dimension `efficiency_measure`. Its attribute `n_grad` is the count that was used. A
+    variable's figures are computed when they are first read or saved.
     """
-    gradients, draws = gradients_spent(idata), select(idata, None)
-    bulk, tail = ess(draws, "bulk"), ess(draws, "tail")
-    measure = pd.Index(_MEASURES, name="efficiency_measure", dtype=object)
-    table = xr.concat([bulk, tail, bulk / gradients, tail / gradients], measure)
-    table.attrs = {"n_grad": gradients}
-    compat.set_group(idata, "efficiency", table)
+    gradients, posterior = gradients_spent(idata), select(idata, None)
+    variables = {}
+    for name, array in posterior.data_vars.items():
+        sizes = {dim: n for dim, n in array.sizes.items() if dim not in ("chain", "draw")}
+        shape = (len(_MEASURES), *sizes.values())
+        measures = deferred(shape, partial(_measures, array.variable, gradients))
+        variables[name] = xr.Variable(("efficiency_measure", *sizes), measures)
+    coords = {k: v for k, v in posterior.coords.items() if not {"chain", "draw"} & set(v.dims)}
+    coords["efficiency_measure"] = pd.Index(_MEASURES, name="efficiency_measure", dtype=object)
+    compat.set_group(idata, "efficiency", xr.Dataset(variables, coords, {"n_grad": gradients}))
     return idata
+
+
+def _measures(draws: xr.Variable, gradients: float) -> np.ndarray:
+    data = xr.Dataset({"draws": draws})
+    sizes = np.array([ess(data, method)["draws"].values for method in ("bulk", "tail")])
+    return np.concatenate([sizes, sizes / gradients])
 
 
 def summary(idata: compat.Result, var_names: VarNames = None, **kwargs: Any) -> pd.DataFrame:

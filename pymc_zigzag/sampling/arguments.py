@@ -10,8 +10,8 @@ import pymc as pm
 from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.util import get_random_generator
 
-from pymc_zigzag.model.graph import is_continuous
 from pymc_zigzag.model.layout import quoted
+from pymc_zigzag.model.variables import claimed, describe_claims, is_continuous
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.sampling.running import Starts
 
@@ -33,6 +33,11 @@ def check_model(model: Any) -> None:
         raise ValueError(
             f"sample() cannot sample the discrete variable {quoted(discrete)}. Use "
             "pm.sample(step=ZigZag()), which gives it a step of its own."
+        )
+    if claims := claimed(model):
+        raise ValueError(
+            f"sample() cannot sample this model: {describe_claims(model, claims)}. Use "
+            "pm.sample(step=ZigZag()), which leaves it to that step."
         )
 
 

@@ -11,22 +11,24 @@ from threadpoolctl import threadpool_limits
 
 from pymc_zigzag.base import compat
 from pymc_zigzag.base.checks import check_count
-from pymc_zigzag.chain.chain import load_kernel
 from pymc_zigzag.chain.notices import Sender
 from pymc_zigzag.model.layout import Layout
 from pymc_zigzag.model.outputs import Outputs
 from pymc_zigzag.model.target import Target
+from pymc_zigzag.process.engine import load_kernel
 from pymc_zigzag.reports.efficiency import add_efficiency
 from pymc_zigzag.sampling import arguments, result, running
 from pymc_zigzag.sampling.task import Job
 
 _log = logging.getLogger("pymc.zigzag")
 
+_DEFAULT_TUNE = 1000
+
 
 def sample(
     draws: int = 1000,
     *,
-    tune: int = 1000,
+    tune: int | None = 1000,
     chains: int | None = None,
     cores: int | None = None,
     random_seed: Any = None,
@@ -53,7 +55,7 @@ def sample(
         As for `pm.sample`. `cores` defaults to the processors available, up to 4, and `chains` to
         `cores` but at least 2.
     discard_tuned_samples, compute_convergence_checks, idata_kwargs, compile_kwargs
-        As for `pm.sample`.
+        As for `pm.sample`. Without the checks there is no `efficiency` group either.
     executor : concurrent.futures.Executor, optional
         Run each chain as a task there, in place of `cores` threads here. A chain that fails is
         reported in a warning, and the others are kept.
@@ -72,6 +74,7 @@ def sample(
     cores = min(4, arguments.available_cores()) if cores is None else cores
     check_count("cores", cores, least=1)
     chains = max(2, cores) if chains is None else chains
+    tune = _DEFAULT_TUNE if tune is None else tune
     for name, value, least in (("draws", draws, 1), ("tune", tune, 0), ("chains", chains, 1)):
         check_count(name, value, least)
     arguments.check_executor(executor)
@@ -85,7 +88,9 @@ def sample(
     if settings.bound is not None:
         settings.bound.check_size(layout)
     outputs = Outputs(model, layout, [var_names] if isinstance(var_names, str) else var_names)
-    target = Target(model, model.value_vars, starts[0][0], compile_kwargs)
+    if var_names is not None:  # PyMC would drop a transformed variable that was asked for by name.
+        idata_kwargs = {"include_transformed": True, **idata_kwargs}
+    target = Target(model, model.value_vars, starts[0][0], compile_kwargs, frozen=True)
     job = Job(target, settings, tune, draws, not discard_tuned_samples, skeleton)
     load_kernel()
 
@@ -100,9 +105,10 @@ def sample(
             run = running.on_executor(job, starts, executor, bool(progressbar))
 
     sender = Sender()
-    for outcome in run.outcomes.values():
-        for notice in outcome.notices:
-            log_warning(sender.warning([notice]))
+    with result.optional("report the chains' warnings"):
+        for outcome in run.outcomes.values():
+            for notice in outcome.notices:
+                log_warning(sender.warning([notice]))
     outcomes = result.even_out(run.outcomes)
     if not outcomes:
         raise KeyboardInterrupt("Sampling was interrupted before the first draw after warm-up.")
@@ -110,9 +116,11 @@ def sample(
     if run.interrupted:
         _log.warning("Sampling was interrupted; returning the draws so far.")
         return idata
-    add_efficiency(idata)
     if compute_convergence_checks:
-        _check_convergence(idata, model)
+        with result.optional("add the group `efficiency`"):
+            add_efficiency(idata)
+        with result.optional("check convergence"):
+            _check_convergence(idata, model)
     return idata
 
 

@@ -1,21 +1,26 @@
 """From the chains' outcomes to what `pm.sample` would return."""
 
+import contextlib
+import logging
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from pymc.backends.base import MultiTrace
 from pymc.backends.ndarray import NDArray
 
 from pymc_zigzag.base import compat
-from pymc_zigzag.model.layout import Layout
+from pymc_zigzag.model.layout import Layout, quoted
 from pymc_zigzag.model.outputs import Outputs
 from pymc_zigzag.process.state import STATS
 from pymc_zigzag.sampling.task import Outcome
 from pymc_zigzag.skeleton import group
 from pymc_zigzag.skeleton.stored import StoredChain
+
+_log = logging.getLogger("pymc.zigzag")
 
 
 def even_out(outcomes: Mapping[int, Outcome]) -> dict[int, Outcome]:
@@ -34,6 +39,20 @@ def even_out(outcomes: Mapping[int, Outcome]) -> dict[int, Outcome]:
     }
 
 
+@contextlib.contextmanager
+def optional(what: str) -> Iterator[None]:
+    """Work after the last draw, whose failure, or Ctrl-C, must not cost the draws."""
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        problem = str(error).partition("\n")[0]
+        text = f"Could not {what}; the draws are kept. {type(error).__name__}: {problem}"
+        try:
+            warnings.warn(text, RuntimeWarning, stacklevel=4)
+        except RuntimeWarning:  # Warnings have been made errors.
+            _log.warning(text)
+
+
 def assemble(
     outcomes: Mapping[int, Outcome],
     model: Any,
@@ -42,34 +61,48 @@ def assemble(
     seconds: float,
     idata_kwargs: dict[str, Any],
 ) -> compat.Result:
-    """PyMC's own converter does the rest, so the groups, dims and attributes are the usual ones."""
-    trace = MultiTrace([_trace(chain, o, model, outputs) for chain, o in outcomes.items()])
+    """The fullest result that can be made, which at the least has the unconstrained draws."""
     first = next(iter(outcomes.values()))
-    trace.report._n_tune, trace.report._n_draws = tune, len(first.draws.x)
-    trace.report._t_sampling = seconds
+    rows = {chain: _all_rows(outcome) for chain, outcome in outcomes.items()}
+    trace = idata = None
+    for names in (outputs.names, [block.name for block in outputs.layout.blocks]):
+        with optional(f"compute all of {quoted(names)}"):
+            chosen = outputs if names is outputs.names else Outputs(model, outputs.layout, names)
+            trace = MultiTrace([_trace(chain, *rows[chain], model, chosen) for chain in rows])
+            trace.report._n_tune, trace.report._n_draws = tune, len(first.draws.x)
+            trace.report._t_sampling = seconds
+            break
+
+    # PyMC's own converter does the rest, so the groups, dims and attributes are the usual ones.
     options = {"model": model, "save_warmup": len(first.warmup.x) > 0}
-    try:
-        idata = pm.to_inference_data(trace, **options | idata_kwargs)
-    except Exception as error:
-        idata = pm.to_inference_data(trace, **options)
-        warnings.warn(
-            "PyMC could not apply `idata_kwargs`, so the draws are returned without them. "
-            f"{type(error).__name__}: {error}",
-            RuntimeWarning,
-            stacklevel=3,
-        )
+    attempts = {"apply `idata_kwargs`": options | idata_kwargs} if idata_kwargs else {}
+    attempts["label the result with the model's dims and data"] = options
+    for what, arguments in attempts.items() if trace is not None else ():
+        with optional(what):
+            idata = pm.to_inference_data(trace, **arguments)
+            break
+    if idata is None:
+        idata = _bare(outcomes, outputs.layout, trace)
+    if list(outcomes) != list(range(len(outcomes))):
+        with optional("number the chains"):
+            _number_chains(idata, list(outcomes))
     if all(outcome.path is not None for outcome in outcomes.values()):
-        posterior = compat.require_group(idata, "posterior")
-        chains = [_stored(outcome, outputs.layout) for outcome in outcomes.values()]
-        labels = {dim: posterior[dim].values for dim in ("chain", "draw")}
-        compat.set_group(idata, group.GROUP, group.write(chains, labels))
+        with optional("store the skeleton"):
+            posterior = compat.require_group(idata, "posterior")
+            chains = [_stored(outcome, outputs.layout) for outcome in outcomes.values()]
+            labels = {dim: posterior[dim].values for dim in ("chain", "draw")}
+            compat.set_group(idata, group.GROUP, group.write(chains, labels))
     return idata
 
 
-def _trace(chain: int, outcome: Outcome, model: Any, outputs: Outputs) -> NDArray:
+def _all_rows(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
     x, stats = outcome.draws.x, outcome.draws.stats
-    if len(outcome.warmup.x):
-        x, stats = np.vstack([outcome.warmup.x, x]), np.concatenate([outcome.warmup.stats, stats])
+    if not len(outcome.warmup.x):
+        return x, stats
+    return np.vstack([outcome.warmup.x, x]), np.concatenate([outcome.warmup.stats, stats])
+
+
+def _trace(chain: int, x: np.ndarray, stats: np.ndarray, model: Any, outputs: Outputs) -> NDArray:
     values = outputs(x)
     trace = NDArray(
         model=model,
@@ -82,6 +115,34 @@ def _trace(chain: int, outcome: Outcome, model: Any, outputs: Outputs) -> NDArra
     trace._stats = [{name: stats[name] for name in STATS.names or ()}]
     trace.sampler_vars = [{name: column.dtype for name, column in trace._stats[0].items()}]
     return trace
+
+
+def _bare(outcomes: Mapping[int, Outcome], layout: Layout, trace: Any) -> compat.Result:
+    """A result that needs nothing of the model."""
+    stats = np.array([outcome.draws.stats for outcome in outcomes.values()])
+    if trace is None:
+        values = layout.split(np.array([outcome.draws.x for outcome in outcomes.values()]))
+    else:
+        skip = len(trace) - stats.shape[1]
+        chains = [trace._straces[chain].samples for chain in outcomes]
+        values = {name: np.array([chain[name][skip:] for chain in chains]) for name in chains[0]}
+    labels = {"chain": np.arange(len(stats)), "draw": np.arange(stats.shape[1])}
+
+    def dataset(arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
+        dims = {
+            k: (*labels, *(f"{k}_dim_{n}" for n in range(a.ndim - 2))) for k, a in arrays.items()
+        }
+        return xr.Dataset({name: (dims[name], array) for name, array in arrays.items()}, labels)
+
+    columns = {name: stats[name] for name in STATS.names or ()}
+    return compat.result_from({"posterior": dataset(values), "sample_stats": dataset(columns)})
+
+
+def _number_chains(idata: compat.Result, numbers: list[int]) -> None:
+    """PyMC's converter counts from 0, whichever chains are missing."""
+    for name in compat.group_names(idata):
+        if "chain" in (data := compat.require_group(idata, name)).dims:
+            compat.set_group(idata, name, data.assign_coords(chain=numbers))
 
 
 def _stored(outcome: Outcome, layout: Layout) -> StoredChain:

@@ -10,8 +10,9 @@ from threadpoolctl import threadpool_limits
 
 from pymc_zigzag.chain.chain import Chain
 from pymc_zigzag.chain.notices import Notice
+from pymc_zigzag.density.density import Density
 from pymc_zigzag.model.layout import Point
-from pymc_zigzag.model.target import Binding, Target
+from pymc_zigzag.model.target import Target
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.state import Draws
 from pymc_zigzag.skeleton.paths import Paths
@@ -49,7 +50,7 @@ class Task:
         self.job = job
         self.chain = Chain(job.options, job.target.layout, record=job.skeleton is not False)
         self.stop = threading.Event()
-        self.chain.attach(Binding(job.target, point), rng, self._poll)
+        self.chain.attach(Density(job.target, point), rng, self._poll)
         self.chain.place(point)
 
     def run(self) -> Outcome:
@@ -67,7 +68,7 @@ class Task:
         except _Stopped:
             pass
         except KeyboardInterrupt:  # In an executor's worker, which Ctrl-C reaches directly.
-            chain.engine.settings["recording"] = False
+            chain.engine.forget_path()
 
         draws = draws.rows(0, max(chain.count - job.tune, 0))
         path = None
@@ -85,8 +86,7 @@ class Task:
                 _SWITCHES_PER_NUMBER * self.job.draws * self.chain.layout.size, _FEW_SWITCHES
             )
             if self.chain.health.switches > most:
-                engine.settings["recording"] = False
-                engine.switches.clear()
+                engine.forget_path()
 
 
 @functools.lru_cache(maxsize=1)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_zigzag.skeleton import stored
+from pymc_zigzag.skeleton.entries import parsing, require
 from pymc_zigzag.skeleton.paths import Paths
 
 GROUP = "skeleton"
@@ -30,23 +31,28 @@ def write(chains: Sequence[stored.StoredChain], coords: dict[str, Any]) -> xr.Da
     return xr.Dataset(variables, coords, {"format_version": stored.VERSION, "variables": names})
 
 
+def join(groups: Sequence[xr.Dataset], coords: dict[str, Any]) -> xr.Dataset | None:
+    """The chains of several groups as one group, or None if they are of different variables."""
+    chains = [read_chain(g.isel(chain=row)) for g in groups for row in range(g.sizes["chain"])]
+    return write(chains, coords) if len({chain.layout for chain in chains}) == 1 else None
+
+
 def read_chain(group: xr.Dataset) -> stored.StoredChain:
     """`group` is the part of the group that belongs to one chain."""
-    if "format_version" in group.attrs:
-        stored.check_version(int(group.attrs["format_version"]))
-    try:
-        names = group.attrs["variables"]
-        layout = stored.layout_from_json(names)
+    with parsing("its format"):
+        version = int(group.attrs.get("format_version", 1))
+    stored.check_version(version)
+    with parsing("its group"):
+        names, departure = group.attrs["variables"], group["departure"].values
         time, start, end = (group[name].values for name in ("time", "draw_start", "draw_end"))
+        require(time.ndim == 1, "an array has the wrong form")
         used = ~np.isnan(time)
-        departure = stored.unpack_departure(group["departure"].values, layout.size)
-        paths = Paths.of_chain(*departure, time[used], group["coordinate"].values[used], end[-1])
-        intact = _checksum(names, paths) == int(group["checksum"])
-    except (KeyError, ValueError, TypeError, IndexError, OverflowError) as error:
-        raise stored.damaged(f"its group cannot be read ({error!r})") from None
-    if not intact:
-        raise stored.damaged("its group fails its checksum, as it does if switches are cut out")
-    return stored.StoredChain(layout, paths, start, end)
+        switches = time[used], group["coordinate"].values[used]
+        layout = stored.layout_from_json(names, departure.size)
+        chain = stored.checked_chain(layout, departure, switches, start, end)
+        intact = _checksum(names, chain.paths) == int(group["checksum"])
+    require(intact, "its group fails its checksum, as it does if switches are cut out")
+    return chain
 
 
 def _checksum(names: str, path: Paths) -> int:

@@ -8,9 +8,10 @@ import numpy as np
 import xarray as xr
 
 from pymc_zigzag.base import compat
+from pymc_zigzag.base.stats import count_gradients
 from pymc_zigzag.model.layout import quoted
-from pymc_zigzag.reports.efficiency import count_gradients
 from pymc_zigzag.skeleton import group, records, stored
+from pymc_zigzag.skeleton.entries import require
 from pymc_zigzag.skeleton.paths import Paths, walk
 from pymc_zigzag.skeleton.scale import UserScale
 
@@ -21,7 +22,7 @@ class Loaded(NamedTuple):
     paths: list[Paths]
     chains: np.ndarray
     scale: UserScale
-    n_grad: int
+    n_grad: float
 
 
 def load(
@@ -39,13 +40,13 @@ def load(
     rows, draws = (_positions(source, dim, labels[dim]) for dim in ("chain", "draw"))
     read: Any = group.read_chain if isinstance(source, xr.Dataset) else records.read_chain
     chains = [_cut(read(source.isel(chain=row)), draws) for row in rows]
-    if any(chain.layout != chains[0].layout for chain in chains):
-        raise stored.damaged("its chains have different variables")
+    require(len({chain.layout for chain in chains}) == 1, "its chains have different variables")
 
     example = chains[0].paths.whitening.position(np.zeros(chains[0].layout.size))
     scale = UserScale(chains[0].layout, example, posterior, model, var_names)
     for row, chain in enumerate(chains):
-        _check_against_draws(chain, scale, posterior.isel(chain=row))
+        with np.errstate(all="ignore"):
+            _check_against_draws(chain, scale, posterior.isel(chain=row))
     stats = stats.sel(labels)
     if stats["n_discontinuities"].any():
         warnings.warn(
@@ -78,7 +79,7 @@ def _find(idata: compat.Result, stats: xr.Dataset, block: int | None) -> Any:
 
 
 def _positions(source: Any, dim: str, labels: np.ndarray) -> np.ndarray:
-    index = source.indexes[dim]
+    index = source.get_index(dim)
     positions = index.get_indexer(labels) if index.is_unique else np.array([-1])
     if (positions < 0).any():
         raise ValueError(
@@ -90,12 +91,14 @@ def _positions(source: Any, dim: str, labels: np.ndarray) -> np.ndarray:
 
 def _cut(chain: stored.StoredChain, draws: np.ndarray) -> stored.StoredChain:
     """The part of the path that led to these draws."""
+    require(draws.max() < len(chain.draw_end), "it has fewer draws than labels")
     start, end = chain.draw_start[draws], chain.draw_end[draws]
     if not (np.array_equal(start[1:], end[:-1]) and start[0] >= 0 and (end >= start).all()):
         raise ValueError(
             "The result has been thinned or reordered along `draw`, so its draws no longer mark "
             "out one stretch of path. Pass the result as it was sampled."
         )
+    require(end[-1] > start[0], "its draws take no time")
     paths = chain.paths._replace(begin=start[:1].copy(), end=end[-1:].copy())
     return stored.StoredChain(chain.layout, paths, start, end)
 

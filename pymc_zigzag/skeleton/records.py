@@ -12,7 +12,7 @@ from pymc_zigzag.model.layout import Layout
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.skeleton import stored
-from pymc_zigzag.skeleton.paths import Paths
+from pymc_zigzag.skeleton.entries import parsing, require
 
 STAT = "skeleton"
 
@@ -91,30 +91,29 @@ def read_chain(stat: xr.DataArray) -> stored.StoredChain:
             "spread over the first draws (100 are enough by default). Sample more, or use "
             "pymc_zigzag.sample."
         )
-    names, _, packed = preamble.partition(b"\n")
-    layout = stored.layout_from_json(names.decode())
-    times, coordinates = [], []
-    for head, body in zip(heads, bodies, strict=True):
-        middle = head.n_preamble + 8 * head.n_switches
-        times.append(body[head.n_preamble : middle])
-        coordinates.append(body[middle:])
-    ends = np.array([head.end for head in heads])
-    paths = Paths.of_chain(
-        *stored.unpack_departure(np.frombuffer(packed, "<f8"), layout.size),
-        np.frombuffer(b"".join(times), "<f8"),
-        np.frombuffer(b"".join(coordinates), _coordinate_type(layout.size)),
-        ends[-1],
-    )
-    return stored.StoredChain(layout, paths, np.concatenate([[0.0], ends[:-1]]), ends)
+    with parsing("a draw's record"):
+        names, _, packed = preamble.partition(b"\n")
+        departure = np.frombuffer(packed, "<f8")
+        layout = stored.layout_from_json(names.decode(), len(departure))
+        kind = np.dtype(_coordinate_type(layout.size))
+        times, coordinates = [], []
+        for head, body in zip(heads, bodies, strict=True):
+            middle = head.n_preamble + 8 * head.n_switches
+            length = middle + kind.itemsize * head.n_switches
+            require(len(body) == length, "a draw's record is not as long as it says")
+            times.append(body[head.n_preamble : middle])
+            coordinates.append(body[middle:])
+        switches = np.frombuffer(b"".join(times), "<f8"), np.frombuffer(b"".join(coordinates), kind)
+        ends = np.array([head.end for head in heads])
+        return stored.checked_chain(layout, departure, switches, np.r_[0.0, ends[:-1]], ends)
 
 
 def _open(record: Any) -> tuple[_Head, bytes]:
-    try:
+    with parsing("a draw's record"):
         raw = base64.b64decode(record, validate=True)
-    except (TypeError, ValueError):
-        raise stored.damaged("a draw's record is not base64 text") from None
     body = raw[:-4]
-    if len(body) < 1 or zlib.crc32(body) != int.from_bytes(raw[-4:], "little"):
-        raise stored.damaged("a draw's record fails its checksum")
+    intact = body and zlib.crc32(body) == int.from_bytes(raw[-4:], "little")
+    require(intact, "a draw's record fails its checksum")
     stored.check_version(body[0])
+    require(len(body) >= _HEAD.size, "a draw's record is cut short")
     return _Head(*_HEAD.unpack_from(body)), body[_HEAD.size :]

@@ -36,7 +36,7 @@ class Skeleton:
     """
 
     def __init__(
-        self, paths: Sequence[Paths], chains: np.ndarray, scale: UserScale, n_grad: int | None
+        self, paths: Sequence[Paths], chains: np.ndarray, scale: UserScale, n_grad: float | None
     ) -> None:
         self._paths, self._chains, self._scale, self._n_grad = paths, chains, scale, n_grad
         self._speeds = [bundle.whitening.mean_speed() for bundle in paths]

@@ -1,6 +1,7 @@
 """What the two stored forms of a skeleton share. `docs/skeleton-format.md` describes both."""
 
 import json
+import math
 from dataclasses import asdict
 from typing import NamedTuple
 
@@ -8,9 +9,15 @@ import numpy as np
 
 from pymc_zigzag.model.layout import Block, Layout
 from pymc_zigzag.process.whitening import Whitening
+from pymc_zigzag.skeleton.entries import Entries, require
 from pymc_zigzag.skeleton.paths import Paths
 
 VERSION = 1
+
+# Averages cut a path into pieces of a fixed length, so these bound their work by the stored size.
+# Both lie far beyond what a run on a proper posterior gives.
+_TOP_SPEED = 100.0
+_LONGEST_FLIGHT = 1e4  # The mean time per switch and draw.
 
 
 class StoredChain(NamedTuple):
@@ -21,18 +28,12 @@ class StoredChain(NamedTuple):
 
 
 def check_version(version: int) -> None:
-    if version != VERSION:
+    require(version >= 1, "its format has no number")
+    if version > VERSION:
         raise ValueError(
             f"The skeleton is stored in format {version}, and this release reads format "
             f"{VERSION}. Upgrade pymc-zigzag."
         )
-
-
-def damaged(why: str) -> ValueError:
-    return ValueError(
-        f"The skeleton is damaged: {why}. Load an unchanged copy of the result, or sample again; "
-        "the draws do not depend on it."
-    )
 
 
 def no_path() -> ValueError:
@@ -46,8 +47,22 @@ def layout_to_json(layout: Layout) -> str:
     return json.dumps([asdict(block) for block in layout.blocks], separators=(",", ":"))
 
 
-def layout_from_json(text: str) -> Layout:
-    return Layout(tuple(Block(**b | {"shape": tuple(b["shape"])}) for b in json.loads(text)))
+def layout_from_json(text: str, most_coordinates: int) -> Layout:
+    """`most_coordinates` is what the rest of the stored data could describe."""
+    blocks = tuple(Block(**b | {"shape": tuple(b["shape"])}) for b in json.loads(text))
+    for block in blocks:
+        names = (block.name, block.value_name, block.transform)
+        require(all(isinstance(name, str) for name in names), "a variable has no name")
+        require(block.dtype in ("float32", "float64"), f"'{block.name}' is not of floats")
+        require(
+            len(block.shape) < 32
+            and all(type(n) is int and 0 <= n <= most_coordinates for n in block.shape),
+            f"'{block.name}' has an impossible shape",
+        )
+    size = sum(math.prod(block.shape) for block in blocks)
+    require(0 < size <= most_coordinates, "it claims more coordinates than it holds")
+    require(len({block.value_name for block in blocks}) == len(blocks), "a variable is there twice")
+    return Layout(blocks)
 
 
 def pack_departure(whitening: Whitening, velocity: np.ndarray) -> np.ndarray:
@@ -58,10 +73,41 @@ def pack_departure(whitening: Whitening, velocity: np.ndarray) -> np.ndarray:
 
 
 def unpack_departure(packed: np.ndarray, size: int) -> tuple[Whitening, np.ndarray]:
-    rank, bent = int(packed[0]), int(packed[1])
-    lengths = [2, size, size, size, rank * size, rank, size, 4 * bent]
-    _, velocity, centre, scale, basis, stretch, speed, bends, _ = (
-        np.array(part, float) for part in np.split(packed, np.cumsum(lengths))
-    )
-    basis, bends = basis.reshape(rank, size), bends.reshape(4, bent)
+    entries = Entries(packed)
+    rank, bent = entries.count(size), entries.count(size)
+    velocity, centre, scale = entries.floats(3, size)
+    basis, stretch, speed = entries.floats(rank, size), entries.floats(rank), entries.floats(size)
+    bends = entries.floats(4, bent)
+    entries.finish()
+    require((np.abs(velocity) == 1).all(), "a velocity is not ±1")
+    require(bent in (0, size) and (bends[2:] >= 0).all(), "its bends are impossible")
+    require((scale > 0).all() and (stretch > -1).all(), "its whitening is singular")
+    require(((speed > 0) & (speed <= _TOP_SPEED)).all(), "a speed is impossible")
     return Whitening(centre, scale, basis, stretch, speed, bends), velocity
+
+
+def checked_chain(
+    layout: Layout,
+    departure: np.ndarray,
+    switches: tuple[np.ndarray, np.ndarray],
+    start: np.ndarray,
+    end: np.ndarray,
+) -> StoredChain:
+    """A chain from stored arrays. Compiled code trusts what passes here, so a checksum won't do."""
+    time, coordinate = switches
+    for array in (departure, time, coordinate, start, end):
+        require(array.ndim == 1 and array.dtype.kind in "fiu", "an array has the wrong form")
+    require(len(time) == len(coordinate), "its times and coordinates differ in number")
+    require(0 < len(start) == len(end), "it has no draws")
+    valid = (coordinate >= 0) & (coordinate < layout.size) & (coordinate == np.floor(coordinate))
+    require(valid.all(), "a switch is of a coordinate that does not exist")
+    require(
+        np.isfinite(time).all() and (np.diff(time, prepend=0.0) >= 0).all(),
+        "its switches are out of order",
+    )
+    require(((start >= 0) & (start <= end) & (end < np.inf)).all(), "a draw's time is impossible")
+    require(
+        end.max() <= _LONGEST_FLIGHT * (len(time) + len(end)), "it claims more time than it fills"
+    )
+    paths = Paths.of_chain(*unpack_departure(departure, layout.size), time, coordinate, end[-1])
+    return StoredChain(layout, paths, start.astype(float), end.astype(float))

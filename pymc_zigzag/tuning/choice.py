@@ -3,13 +3,21 @@
 import numpy as np
 
 from pymc_zigzag.model.layout import Layout, quoted
+from pymc_zigzag.process.bisection import rounding_in_logp
 from pymc_zigzag.process.engine import Engine
+from pymc_zigzag.process.state import OFFSET
 
 # Covering kinks costs about one gradient per unit of time for each unit of offset. Past this much,
 # the adjusted method is the cheaper.
 _MOST_OFFSET = 25.0
 _PROBES = (1e-3, 3e-3, 1e-2)  # Steps, in standard deviations.
 _LEAST_FALSE_SLOPE = 0.01  # It would move a mean by about this many standard deviations.
+_SAME_SLOPE = 1.5  # A wider ratio between the probes would take some curvature for a false slope.
+# How far logp ranges within a posterior: a constant, and a multiple of the root of the dimension.
+# More catches walls farther out, and also overflow.
+_LOGP_SPREAD = 5, 3
+# Of the worst variable's part, what gets another named too. Less names bystanders.
+_KINKED_SHARE, _GUILTY_SHARE = 0.3, 0.5
 
 
 def reason_to_adjust(engine: Engine, logp: np.ndarray, layout: Layout, kinks: bool) -> str | None:
@@ -18,18 +26,18 @@ def reason_to_adjust(engine: Engine, logp: np.ndarray, layout: Layout, kinks: bo
     Far from the posterior, overflow looks like a wall. So nothing counts until the chain has
     stopped climbing, and then only what was met at a density like that of its present draws.
     """
-    met_at, offsets = engine.state.finding.logp[0], engine.state.envelope["offset"]
+    met_at, offsets = engine.state.finding.logp[0], engine.state.envelope[OFFSET]
     too_kinked = kinks and offsets.sum() > _MOST_OFFSET
     if met_at == -np.inf and not too_kinked:
         return None
     early, late = np.array_split(logp, 2)
-    spread = 5 + 3 * np.sqrt(layout.size)
+    spread = _LOGP_SPREAD[0] + _LOGP_SPREAD[1] * np.sqrt(layout.size)
     if len(late) == 0 or np.median(late) - np.median(early) > spread:
         return None
     if met_at > np.median(late) - 2 * spread:
         return describe_finding(engine, layout)
     if too_kinked:
-        return f"logp has many kinks in {quoted(layout.owners(offsets > 0.3 * offsets.max()))}"
+        return f"logp has many kinks in {quoted(layout.owners(offsets > _KINKED_SHARE * offsets.max()))}"
     return None
 
 
@@ -51,11 +59,11 @@ def false_gradient(engine: Engine, layout: Layout) -> str | None:
     change in proportion to the step, on both sides. No curve, kink, jump or noise gives that.
     """
     anchor, state = engine.anchor, engine.state
-    direction, slopes = state.whitening.forward(state.particle["velocity"]), []
+    direction, slopes = state.whitening.forward(engine.velocity), []
     for length in _PROBES:
         moves = np.outer([length, -length], direction)
         slopes.extend(_unexplained(engine, anchor.x, anchor.output, moves) / length)
-        if not _LEAST_FALSE_SLOPE < min(slopes) <= max(slopes) < 1.5 * min(slopes):
+        if not _LEAST_FALSE_SLOPE < min(slopes) <= max(slopes) < _SAME_SLOPE * min(slopes):
             return None
     names = _culprits(engine, anchor.x, _PROBES[0] * direction, layout)
     return (
@@ -72,7 +80,7 @@ def _culprits(engine: Engine, x: np.ndarray, step: np.ndarray, layout: Layout) -
     for row, (_, span) in enumerate(layout.spans):
         moves[row, span] = step[span]
     gaps = _unexplained(engine, x, engine.evaluate(x[None])[0], np.vstack([step, moves, -moves]))
-    guilty = (gaps[1:] >= 0.5 * gaps[0]).reshape(2, -1).any(axis=0)
+    guilty = (gaps[1:] >= _GUILTY_SHARE * gaps[0]).reshape(2, -1).any(axis=0)
     guilty |= ~guilty.any()
     return quoted(block.name for block, hit in zip(layout.blocks, guilty, strict=True) if hit)
 
@@ -82,6 +90,8 @@ def _unexplained(engine: Engine, x: np.ndarray, here: np.ndarray, moves: np.ndar
     there = engine.evaluate(x + moves)
     with np.errstate(all="ignore"):
         trapezoid = 0.5 * np.sum((there[:, 1:] + here[1:]) * moves, axis=1)
-        rounding = 8 * engine.settings["precision"] * (abs(here[0]) + np.abs(x * here[1:]).sum())
+        rounding = rounding_in_logp(
+            engine.settings["precision"], here[0], np.abs(x * here[1:]).sum()
+        )
         gaps = np.maximum(np.abs(there[:, 0] - here[0] - trapezoid) - rounding, 0.0)
     return np.where(np.isnan(gaps), np.inf, gaps)

@@ -15,7 +15,10 @@ LEAST_EIGENVALUE = 1e-13  # Of a correlation matrix.
 
 _PRIOR = 1e-3  # The weight, in rows, of the current whitening.
 _SHRINK, _GROW = 1e-6, 30.0  # The most that one estimate may change a scale.
-_MOST_RANK = 32
+_MOST_RANK = 32  # Each row holds one more direction, and costs four passes over the coordinates.
+_USUAL_SIZE = 1.5, 20  # A gradient loses weight above `a + b / d` times the median square.
+_NOISE_MARGIN, _MOST_NOISE = 1.5, 0.5  # More leaves real correlation in; less takes noise for it.
+_LEAST_NOISE = 1e-3  # A direction that is off by less is not worth its row.
 _WORTH_A_RANK = 2.0  # The factor by which a direction's variance must be off to earn a row.
 
 
@@ -52,7 +55,7 @@ def from_factor(centre: np.ndarray, factor: np.ndarray, noise: float = 0.0) -> W
     scale = np.linalg.norm(factor, axis=0)
     values, vectors = np.linalg.eigh((factor / scale).T @ (factor / scale))
     values = np.maximum(values, LEAST_EIGENVALUE)
-    keep = np.abs(np.log(values)) > max(noise, 1e-3)
+    keep = np.abs(np.log(values)) > max(noise, _LEAST_NOISE)
     return _with_directions(centre, scale, vectors.T[keep], values[keep])
 
 
@@ -64,7 +67,7 @@ def _centred(x: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarra
     distance = np.abs(gradient - gradient.mean(axis=0))
     size = np.sum((distance / (distance.mean(axis=0) + 1e-300)) ** 2, axis=1)
     # In few dimensions sizes vary widely by chance. Sorting is quicker than np.median here.
-    usual = np.sort(size)[len(size) // 2] * (1.5 + 20 / x.shape[1]) + 1e-300
+    usual = np.sort(size)[len(size) // 2] * (_USUAL_SIZE[0] + _USUAL_SIZE[1] / x.shape[1]) + 1e-300
     weight = np.nan_to_num(usual / np.maximum(size, usual), nan=1.0)
     root = np.sqrt(weight / weight.mean())[:, None]
     x, gradient = ((rows - weight @ rows / weight.sum()) * root for rows in (x, gradient))
@@ -91,7 +94,7 @@ def _dense(
     # On a Gaussian the whitened gradient equals the position. What is left over is what makes the
     # estimate noisy, and random matrix theory gives the spread of eigenvalues that follows.
     residual = np.sqrt(np.mean((pulled @ axes * lengths - z @ axes / lengths) ** 2))
-    noise = min(1.5 * residual * np.sqrt(z.shape[1] / len(z)), 0.5)
+    noise = min(_NOISE_MARGIN * residual * np.sqrt(z.shape[1] / len(z)), _MOST_NOISE)
     return from_factor(centre, current.forward((axes * lengths).T), noise)
 
 

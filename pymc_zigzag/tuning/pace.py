@@ -6,7 +6,8 @@ from scipy.fft import irfft, next_fast_len, rfft
 # On a Gaussian, draws this far apart are as good as independent, for means and variances alike.
 SHORTEST_INTERVAL = 2.1
 
-_TOP_SPEED = 4.0
+_TOP_SPEED = 4.0  # Faster mixes a slow coordinate sooner, and widens every other one's band.
+_SPEED_POWER = 0.75  # The share of a coordinate's handicap, in logs, that its speed makes up for.
 _LONGEST_MEMORY = 8  # The autocorrelation time, in draws, to which the slowest coordinate is held.
 _MOST_COST = 400  # The mean gradients per draw beyond which the interval does not grow.
 
@@ -21,7 +22,7 @@ def choose_speeds(z: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     mismatch = np.maximum(z.std(axis=0) * steepness, 1.0)
     # As np.quantile, whose fixed cost shows in the warm-up of a small model.
     quartile = np.interp((len(mismatch) - 1) / 4, np.arange(len(mismatch)), np.sort(mismatch))
-    return np.clip((mismatch / quartile) ** 0.75, 1.0, _TOP_SPEED)
+    return np.clip((mismatch / quartile) ** _SPEED_POWER, 1.0, _TOP_SPEED)
 
 
 def choose_interval(z: np.ndarray, interval: float, cost: float) -> float:

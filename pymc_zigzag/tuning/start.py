@@ -18,8 +18,14 @@ from pymc_zigzag.tuning.estimate import estimate, from_factor
 # Maps rows of positions to rows of (logp, its gradient).
 Evaluate = Callable[[np.ndarray], np.ndarray]
 
-_ROUNDS = 5
+_ROUNDS = 5  # With the next line: more finds harder modes, and wastes more where there is none.
 _GRADIENTS_PER_ROUND = 100
+_JITTERS, _WIDE_JITTERS, _NARROWING = 12, 3, 0.3  # Narrower jitters are likelier to be valid.
+_CORNERS = 3  # Pairs of points that test the Gaussian. More see a lopsided funnel more surely.
+_CLOSE_FIT = 0.5  # The misfit in logp, per root of the dimension, that still skips the search.
+_AT_THE_MODE = 0.3  # The squared whitened gradient below which the optimiser is done.
+_RANDOM_PROBES = 32  # Directions that measure a curvature too large to be held whole.
+_SAME_SCALE, _SAME_CURVATURE = 3, 100  # The factors within which a round confirms the last.
 _CLIFF = 1e12  # A potential above this is taken for the slope of an exponential.
 _PROBE = 1e-2  # The step of finite differences, in standard deviations.
 
@@ -31,8 +37,8 @@ class Start(NamedTuple):
 
 def jitter(evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A valid point within 1 of `x` in each coordinate, as PyMC gives NUTS; failing that, `x`."""
-    for attempt in range(12):
-        moved = x + rng.uniform(-1, 1, len(x)) * 0.3 ** max(attempt - 3, 0)
+    for attempt in range(_JITTERS):
+        moved = x + rng.uniform(-1, 1, len(x)) * _NARROWING ** max(attempt - _WIDE_JITTERS, 0)
         if np.isfinite(evaluate(moved[None])).all():
             return moved
     return x
@@ -50,7 +56,7 @@ def find_start(evaluate: Evaluate, x: np.ndarray, kind: str, rng: np.random.Gene
             return Start(rough, False)
         # Opposite corners, one standard deviation out in every coordinate: one of each pair is
         # sure to lie on the narrow side of a funnel.
-        z = rng.choice([-1.0, 1.0], (3, len(x)))
+        z = rng.choice([-1.0, 1.0], (_CORNERS, len(x)))
         points = laplace.position(np.vstack([np.zeros(len(x)), z, -z]))
         outputs = evaluate(points)
         misfit = np.abs(outputs[0, 0] - outputs[1:, 0] - len(x) / 2)
@@ -59,7 +65,7 @@ def find_start(evaluate: Evaluate, x: np.ndarray, kind: str, rng: np.random.Gene
     if not typical < len(x):
         return Start(rough, False)
     start = points[1 + np.argmax(misfit < len(x))]
-    return Start(laplace._replace(centre=start), bool(typical < 1 + 0.5 * np.sqrt(len(x))))
+    return Start(laplace._replace(centre=start), bool(typical < 1 + _CLOSE_FIT * np.sqrt(len(x))))
 
 
 def _leave_cliff(evaluate: Evaluate, x: np.ndarray) -> np.ndarray:
@@ -85,7 +91,7 @@ def _laplace(
         mode = whitening._replace(centre=_descend(evaluate, whitening))
         output = evaluate(mode.centre[None])[0]
         whitening, confirmed = _curvature(evaluate, mode, output, kind, rng)
-        if confirmed and np.sum(whitening.transpose(output[1:]) ** 2) < 0.3:
+        if confirmed and np.sum(whitening.transpose(output[1:]) ** 2) < _AT_THE_MODE:
             return whitening
     return None
 
@@ -119,7 +125,9 @@ def _curvature(
     The differences run along every axis for a dense whitening, and otherwise in random directions.
     """
     size = len(mode.centre)
-    directions = np.eye(size) if kind == "dense" else rng.choice([-1.0, 1.0], (32, size))
+    directions = (
+        np.eye(size) if kind == "dense" else rng.choice([-1.0, 1.0], (_RANDOM_PROBES, size))
+    )
     steps = mode.forward(directions)
     changes = (output[1:] - evaluate(mode.centre + _PROBE * steps)[:, 1:]) / _PROBE
     hessian = mode.transpose(changes)
@@ -128,7 +136,11 @@ def _curvature(
     if kind != "dense":
         x, gradient = np.vstack([steps, -steps]), np.vstack([changes, -changes])
         measured = estimate(kind, mode, x, gradient, False)._replace(centre=mode.centre)
-        return measured, bool(np.abs(np.log(measured.scale / mode.scale)).max() < np.log(3))
+        return measured, bool(
+            np.abs(np.log(measured.scale / mode.scale)).max() < np.log(_SAME_SCALE)
+        )
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     factor = mode.forward((vectors / np.sqrt(np.maximum(np.abs(values), 1e-8))).T)
-    return from_factor(mode.centre, factor), 0.01 < values[0] <= values[-1] < 100
+    return from_factor(mode.centre, factor), 1 / _SAME_CURVATURE < values[0] <= values[
+        -1
+    ] < _SAME_CURVATURE

@@ -9,16 +9,20 @@ import numpy as np
 from pymc_zigzag.process.state import Draws
 
 _SEARCH = 100  # Without a Gaussian start, this many draws go to finding the posterior.
+# More windows adapt sooner, and each costs a fit in Python.
 _ENDS = (10, 20, 30, 40, 50, 60, 80, 100, 150, 230, 350, 550, 900)
 _ENDS_AFTER_GAUSSIAN_START = (40, 130, 350, 900)
-_HISTORY_CELLS = 2_000_000
+_HISTORY_CELLS = 2_000_000  # Memory, against the precision of a large model's whitening.
+_HISTORY_ROWS = 200, 1000
+# The share of the draws so far that a fit uses. More is less noisy, and reaches back to the climb.
+_SHARE_GAUSSIAN, _SHARE_SEARCHING, _SHARE_LATER = 0.9, 0.34, 0.7
 
 
 class Windows:
     def __init__(self, size: int, gaussian: bool) -> None:
         self.count, self.gaussian = 0, gaussian
         self.open_next()
-        self.capacity = min(max(_HISTORY_CELLS // size, 200), 1000)
+        self.capacity = int(np.clip(_HISTORY_CELLS // size, *_HISTORY_ROWS))
         self.ring = Draws.empty(self.capacity, size, gradients=True)
 
     @property
@@ -44,6 +48,7 @@ class Windows:
         self.end: int = next((end for end in ends if end > self.count), 2 * self.count)
 
     def _recent_slots(self) -> np.ndarray:
-        share = 0.9 if self.gaussian else 0.34 if self.count <= _SEARCH else 0.7
-        length = min(max(int(share * self.count), 10), self.capacity, self.count)
+        share = _SHARE_SEARCHING if self.count <= _SEARCH else _SHARE_LATER
+        share = _SHARE_GAUSSIAN if self.gaussian else share
+        length = min(max(int(share * self.count), _ENDS[0]), self.capacity, self.count)
         return np.arange(self.count - length, self.count) % self.capacity

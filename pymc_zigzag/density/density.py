@@ -1,0 +1,43 @@
+"""What a chain samples, as the chain sees it."""
+
+import numpy as np
+
+from pymc_zigzag.model.layout import Point
+from pymc_zigzag.model.target import Binding, Target
+from pymc_zigzag.options.options import Options
+from pymc_zigzag.process.engine import Engine
+from pymc_zigzag.process.foreign import Callback, Random
+from pymc_zigzag.process.state import Links
+from pymc_zigzag.tuning.guide import Guide
+
+
+class Density:
+    """A model's exact logp on its own unconstrained scale, for one chain in one process."""
+
+    def __init__(self, target: Target, point: Point) -> None:
+        self.target, self.layout = target, target.layout
+        self.binding = Binding(target, point)
+
+    def connect(self, engine: Engine, random: Random, excess_rate: Callback | None = None) -> None:
+        """Let `engine` call this density."""
+        call, excess = self.binding.call, excess_rate.address if excess_rate else 0
+        links = Links(call.address, call.callback.address, call.context, excess, random)
+        engine.link(links, call.callback, excess_rate)
+        engine.settings["precision"] = self.target.precision
+
+    def guide(self, options: Options) -> Guide:
+        return Guide(options, self.layout)
+
+    def position(self, point: Point) -> np.ndarray:
+        """The engine's coordinates of one of PyMC's points."""
+        return self.layout.flatten(point)
+
+    def follow(self, engine: Engine, point: Point, moved: bool) -> np.ndarray | None:
+        """Catch up with changes to the data, to other steps' variables or, if `moved`, to ours.
+
+        Returns what the model now says at the particle, or None if nothing has changed.
+        """
+        changed = self.binding.refresh(point)
+        if moved:
+            return engine.place(self.position(point))
+        return engine.reevaluate() if changed else None

@@ -1,0 +1,119 @@
+"""Evaluating parts of a graph with NumPy, which needs no compiler and checks every index."""
+
+import copy
+import functools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.scalar as ps
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
+from pytensor.tensor.elemwise import Elemwise
+from scipy import special
+
+Values = dict[Any, Any]  # By variable.
+
+
+def _folding(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *arrays: functools.reduce(function, arrays)
+
+
+# Scalar Ops that PyTensor would run entry by entry in Python.
+_UFUNCS: dict[type, Callable[..., Any]] = {
+    ps.Add: _folding(np.add),
+    ps.Mul: _folding(np.multiply),
+    ps.Cast: lambda x: x,
+    ps.Identity: lambda x: x,
+    ps.Second: lambda shape, x: np.broadcast_arrays(shape, x)[1],
+    ps.Clip: np.clip,
+    ps.Reciprocal: lambda x: 1 / x,
+    ps.Softplus: lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
+    ps.Log1mexp: lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+}
+
+
+def scalar_op(node: Any) -> Any:
+    """The scalar Op of an elementwise node; None for any other node."""
+    return node.op.scalar_op if node is not None and isinstance(node.op, Elemwise) else None
+
+
+def _ufunc(node: Any) -> Callable[..., Any] | None:
+    op = scalar_op(node)
+    if type(op) in _UFUNCS:
+        return _UFUNCS[type(op)]
+    name, n_inputs, n_outputs = getattr(op, "nfunc_spec", None) or ("", 0, 0)
+    if (n_inputs, n_outputs) != (len(node.inputs), 1):
+        return None
+    module, _, name = name.rpartition(".")
+    return getattr(special if module == "scipy.special" else np, name, None)
+
+
+def apply_node(node: Any, inputs: Sequence[Any]) -> list[Any]:
+    """The outputs of one node."""
+    op = node.op
+    if (ufunc := _ufunc(node)) is not None:
+        return [np.asarray(ufunc(*inputs), node.outputs[0].dtype)]
+    if isinstance(op, CheckParameterValue):
+        return [inputs[0] if all(map(np.all, inputs[1:])) else np.full_like(inputs[0], -np.inf)]
+    if isinstance(op, OpFromGraph):
+        return evaluate(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)))
+    if isinstance(op, Scan):
+        return _scan_in_python(node)(*inputs)
+    cells: list[list[Any]] = [[None] for _ in node.outputs]
+    op.perform(node, list(inputs), cells)
+    return [cell[0] for cell in cells]
+
+
+def _scan_in_python(node: Any) -> Any:
+    op = copy.copy(node.op)
+    op.mode, op._fn = "FAST_COMPILE", None
+    if hasattr(op.fgraph, "clone") and op.clone() is not op:  # PyTensor 2 rewrites it in place.
+        op = op.clone()
+    inputs = [source.type() for source in node.inputs]
+    outputs = op.make_node(*inputs).outputs
+    plain = pytensor.compile.mode.Mode("py", None)
+    return pytensor.function(inputs, outputs, mode=plain, on_unused_input="ignore")
+
+
+def leaf_value(variable: Any) -> Any:
+    """The value of a constant, or the present one of a shared variable."""
+    return variable.data if isinstance(variable, Constant) else variable.get_value(borrow=True)
+
+
+def run(nodes: Iterable[Any], values: Values) -> Values:
+    """Add the outputs of `nodes`, which are in order, to `values`."""
+    with np.errstate(all="ignore"):
+        for node in nodes:
+            for source in node.inputs:
+                if source not in values:
+                    values[source] = leaf_value(source)
+            outputs = apply_node(node, [values[source] for source in node.inputs])
+            values.update(zip(node.outputs, outputs, strict=True))
+    return values
+
+
+def evaluate(outputs: Sequence[Any], given: Mapping[Any, Any]) -> list[Any]:
+    """The values of `outputs`, from `given` values of any variables on the way."""
+    values = run(toposort(outputs, list(given)), dict(given))
+    return [values[output] if output in values else leaf_value(output) for output in outputs]
+
+
+def descendants(nodes: Iterable[Any], sources: Iterable[Any]) -> set[Any]:
+    """`sources`, and the outputs of the ordered `nodes` whose values depend on them."""
+    found = set(sources)
+    for node in nodes:
+        if any(source in found for source in value_inputs(node)):
+            found.update(node.outputs)
+    return found
+
+
+def value_inputs(node: Any) -> Sequence[Any]:
+    """The inputs of a node that matter for more than their shape."""
+    if type(node.op).__name__ in ("Shape", "Shape_i"):
+        return ()
+    return node.inputs[1:] if isinstance(scalar_op(node), ps.Second) else node.inputs

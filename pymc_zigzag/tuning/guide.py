@@ -1,0 +1,42 @@
+"""What warm-up does that depends on the kind of coordinates it is given."""
+
+import numpy as np
+
+from pymc_zigzag.model.layout import Layout
+from pymc_zigzag.options.options import Options
+from pymc_zigzag.process.whitening import Whitening
+from pymc_zigzag.tuning.estimate import estimate
+from pymc_zigzag.tuning.pace import choose_interval, choose_speeds
+from pymc_zigzag.tuning.start import Evaluate, Start, find_start, jitter
+
+
+class Guide:
+    """For a model's own unconstrained coordinates. Other densities override what differs."""
+
+    def __init__(self, options: Options, layout: Layout) -> None:
+        self.kind = options.whitening_kind(layout.size)
+        self.bendable = ~layout.transformed_by("") & ~layout.angles & options.may_bend(layout.size)
+
+    def leave(self, evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A chain's own valid point near the initial point `x`."""
+        return jitter(evaluate, x, rng)
+
+    def start(self, evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> Start:
+        """Where warm-up begins, and its first whitening."""
+        return find_start(evaluate, x, "diagonal" if self.kind == "none" else self.kind, rng)
+
+    def whitening(
+        self, old: Whitening, x: np.ndarray, gradient: np.ndarray, bounded: bool, searching: bool
+    ) -> Whitening:
+        """A better whitening, from a window's draws and their gradients."""
+        kind = "diagonal" if searching and self.kind == "low-rank" else self.kind
+        return estimate(kind, old, x, gradient, bounded)
+
+    def speeds(self, new: Whitening, y: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        if self.kind == "none":
+            return new.speed
+        return choose_speeds(new.inverse(y - y[-1]), new.transpose(gradient))
+
+    def interval(self, new: Whitening, y: np.ndarray, interval: float, cost: float) -> float:
+        """The time between draws, from draws that were `interval` apart."""
+        return choose_interval(new.inverse(y - y[-1]), interval, cost)
