@@ -15,13 +15,12 @@ from rich.table import Column
 
 from pymc_zigzag.base.checks import ExcessRate
 from pymc_zigzag.base.compat import ChainAwareStep
-from pymc_zigzag.chain.notices import Sender
+from pymc_zigzag.base.notices import Sender
+from pymc_zigzag.chain.sources import compile_source
 from pymc_zigzag.model.layout import Layout, Point
-from pymc_zigzag.model.target import Target
 from pymc_zigzag.model.variables import choose_variables, is_continuous
 from pymc_zigzag.options.bounds import Bound
 from pymc_zigzag.options.options import Options
-from pymc_zigzag.process.engine import load_kernel
 from pymc_zigzag.process.state import STATS
 from pymc_zigzag.sampling.stepper import Stepper
 from pymc_zigzag.skeleton.records import STAT
@@ -54,9 +53,11 @@ class ZigZag(ChainAwareStep):
         The share of switches that thinning may get wrong. It governs the bias.
     interval : float, optional
         The time between draws, in posterior standard deviations travelled. Tuned by default.
-    precondition : {"auto", "dense", "low-rank", "diagonal", "none"}
+    precondition : {"auto", "dense", "low-rank", "diagonal", "none", "transport"}
         The whitening learnt in warm-up. "auto" is dense up to 200 coordinates and low-rank above,
-        and also speeds up the exponential tails of transformed variables.
+        and also speeds up the exponential tails of transformed variables. In a hierarchy or a
+        latent series it first whitens the effects given their scales, if that pays. "transport"
+        does so whether it pays or not.
     method : {"auto", "thinning", "adjusted"}
         "adjusted" is the Metropolis-adjusted Zig-Zag, exact for any target. "auto" thins, unless
         warm-up finds a wall, a jump, a wrong gradient or very many kinks.
@@ -128,10 +129,9 @@ class ZigZag(ChainAwareStep):
         self.begin_chain()
 
     def _compile(self, point: Point) -> None:
-        if self._options.bound is not None:
-            self._options.bound.check_size(Layout.of(self._model, self.vars, point))
-        self._target = Target(self._model, self.vars, point, self._compile_kwargs)
-        load_kernel()
+        self._source = compile_source(
+            self._model, self.vars, point, self._options, self._compile_kwargs
+        )
 
     def begin_chain(self) -> None:
         self.tune = True
@@ -142,10 +142,10 @@ class ZigZag(ChainAwareStep):
 
     def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         if self._stepper is None:
-            if Layout.of(self._model, self.vars, point) != self._target.layout:
+            if Layout.of(self._model, self.vars, point) != self._source.layout:
                 self._compile(point)  # New data have changed a variable's shape.
-            self._stepper = Stepper(self._target, self._options, point, self.rng, self.tune)
-        values, row, record = self._stepper.draw(self._target, point, self.rng, self.tune)
+            self._stepper = Stepper(self._source, point, self.rng, self.tune)
+        values, row, record = self._stepper.draw(self._source, point, self.rng, self.tune)
         stats, chain = _Stats(zip(_STAT_NAMES, row, strict=True), warning=None), self._stepper.chain
         if chain.notices:
             stats["warning"], chain.notices = self._sender.warning(chain.notices), []

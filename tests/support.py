@@ -8,8 +8,7 @@ from pytensor.graph import Apply, Op
 
 import pymc_zigzag as zz
 from pymc_zigzag.chain.chain import Chain
-from pymc_zigzag.density.density import Density
-from pymc_zigzag.model.target import Target
+from pymc_zigzag.chain.sources import compile_source
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.state import Draws
 
@@ -58,19 +57,20 @@ def one_variable(distribution, *args, **kwargs):
     return model
 
 
-def chain_runner(model):
+def chain_runner(model, **options):
     """Compile once, for tests that need hundreds of short runs."""
     point = model.initial_point(0)
-    target = Target(model, model.value_vars, point)
+    source = compile_source(model, model.value_vars, point, Options(**options))
 
-    def run(rng, tune, draws, **options):
-        chain = Chain(Options(**options), target.layout, record=False)
-        chain.attach(Density(target, point), rng)
+    def run(rng, tune, draws):
+        chain = Chain(source.options, source.layout, record=False)
+        chain.attach(source, point, rng)
         chain.place(point)
+        chain.prepare(tune=tune > 0)
         chain.start(tune=tune > 0)
-        chain.fill(Draws.empty(tune, target.layout.size))
+        chain.fill(Draws.empty(tune, source.layout.size))
         chain.end_warmup()
-        chain.fill(kept := Draws.empty(draws, target.layout.size))
+        chain.fill(kept := Draws.empty(draws, source.layout.size))
         return kept
 
     return run

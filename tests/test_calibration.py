@@ -19,7 +19,7 @@ def test_ranks_of_the_truth_are_uniform(method):
         y = pm.Data("y", np.zeros(GROUPS))
         effects = pm.Normal("mu") + pm.HalfNormal("tau") * pm.Normal("offset", shape=GROUPS)
         pm.Normal("obs", effects, 0.7, observed=y)
-    run, rng = chain_runner(model), np.random.default_rng(1)
+    run, rng = chain_runner(model, method=method), np.random.default_rng(1)
 
     def quantities(x, data):
         mu, log_tau, offset = x[:, 0], x[:, 1], x[:, 2:]
@@ -33,7 +33,7 @@ def test_ranks_of_the_truth_are_uniform(method):
         truth[1] = np.log(abs(truth[1]))
         data = rng.normal(truth[0] + np.exp(truth[1]) * truth[2:], 0.7)
         y.set_value(data)
-        draws = run(rng, 250, KEPT * THIN, method=method).x[::THIN]
+        draws = run(rng, 250, KEPT * THIN).x[::THIN]
         ranks.append((quantities(draws, data) < quantities(truth[None], data)).sum(axis=0))
     for column in np.transpose(ranks):
         assert stats.chisquare(np.bincount(column // 2, minlength=10)).pvalue > 1e-4

@@ -42,13 +42,14 @@ def damage_group(data, rng):
 
 def damage_records(data, rng, sealed):
     records = data["skeleton"].values.astype(object)
+    flat = records.reshape(*records.shape[:2])
     draw = rng.choice([0, rng.integers(records.shape[1]), records.shape[1] - 1])
-    raw = bytearray(base64.b64decode(records[0, draw]))
+    raw = bytearray(base64.b64decode(flat[0, draw]))
     at = rng.choice([rng.integers(26), rng.integers(len(raw) - 4), len(raw) - 5])
     raw[at : at + rng.choice([1, 1, 1, 30])] = [rng.choice([0, 127, 255, rng.integers(256)])]
     if sealed:
         raw[-4:] = zlib.crc32(raw[:-4]).to_bytes(4, "little")
-    records[0, draw] = base64.b64encode(raw)
+    flat[0, draw] = base64.b64encode(raw)
     return data.assign(skeleton=data["skeleton"].copy(data=records))
 
 

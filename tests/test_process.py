@@ -11,7 +11,7 @@ from support import Z_LIMIT
 from pymc_zigzag.process import bend, envelope
 from pymc_zigzag.process.arrivals import arrival_time, integrated_rate
 from pymc_zigzag.process.engine import Engine
-from pymc_zigzag.process.foreign import Callback, Random
+from pymc_zigzag.process.foreign import Callback, Foreign, Random
 from pymc_zigzag.process.state import (
     BASE,
     CLOCK,
@@ -21,7 +21,6 @@ from pymc_zigzag.process.state import (
     TRIAL,
     VELOCITY,
     Draws,
-    Links,
     State,
     point,
 )
@@ -94,7 +93,7 @@ def run_on_a_logistic(seed, offset, slope, curvature, count):
     """Thin the logistic density against a fixed envelope, with no PyMC in between."""
     rng, engine = np.random.default_rng(seed), Engine(1)
     model = Callback(lambda x: [-2 * np.logaddexp(x[0] / 2, -x[0] / 2), -np.tanh(x[0] / 2)], 1, 2)
-    engine.link(Links(0, model.address, np.zeros(1, np.int64), 0, Random.of(rng)), model, None)
+    engine.link(Foreign.of(model), Random.of(rng))
     options = {"interval": 20, "precision": 1e-16, "max_grad": 10**6, "stated_bound": 1}
     for name, value in (options | {"predicts": slope > 0}).items():
         engine.settings[name] = value

@@ -1,1 +1,1 @@
-"""One chain, its health and its notices."""
+"""One chain and its health."""

@@ -8,11 +8,11 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_zigzag.base.checks import checked_excess_rates
+from pymc_zigzag.base.notices import Notice
 from pymc_zigzag.chain import placing
 from pymc_zigzag.chain.health import Health, changed_method, misled, runaway
-from pymc_zigzag.chain.notices import Notice
-from pymc_zigzag.density.density import Density
 from pymc_zigzag.density.runner import Runner
+from pymc_zigzag.density.source import Setup, Source
 from pymc_zigzag.model.layout import Layout, Point
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.engine import BoundViolated, Engine
@@ -24,7 +24,7 @@ from pymc_zigzag.tuning.warmup import Warmup, configure, install
 
 
 class Chain:
-    """Call `attach`, `place` and `start`, then `fill` as often as needed, and `end_warmup` once.
+    """Call `attach`, `place`, `prepare` and `start`; then `fill` at will, and `end_warmup` once.
 
     A chain can be copied or pickled between calls. The copy must be attached again.
     """
@@ -33,6 +33,7 @@ class Chain:
         self.options, self.layout, self.record = options, layout, record
         self.engine = Engine(layout.size)
         self.warmup: Warmup | None = None
+        self.plan: Any = None  # Of the set-up.
         self.count = 0  # Draws so far, those of warm-up included.
         self.notices: list[Notice] = []
 
@@ -40,19 +41,39 @@ class Chain:
         return {name: value for name, value in self.__dict__.items() if not name.startswith("_")}
 
     def attach(
-        self, density: Density, rng: np.random.Generator, poll: Callable[[], None] = lambda: None
+        self,
+        source: Source,
+        values: Point,
+        rng: np.random.Generator,
+        poll: Callable[[], None] = lambda: None,
     ) -> None:
-        """Connect to a density and a generator. `poll` runs at each pause, and may raise."""
-        self._density, self._rng, self._runner = density, rng, Runner(self.engine, poll)
+        """Connect to a model and a generator. `poll` runs at each pause, and may raise."""
+        self._source, self._rng, self._runner = source, rng, Runner(self.engine, poll)
+        self._open(values)
+
+    def _open(self, values: Point) -> None:
+        self._density = self._source.open(values, self.plan)
         size, rate = self.layout.size, self.options.excess_rate
         excess = None
         if callable(rate):
             excess = Callback(functools.partial(checked_excess_rates, rate), size, size)
-        density.connect(self.engine, Random.of(rng), excess)
+        self._density.connect(self.engine, Random.of(self._rng), excess)
 
     def place(self, values: Point) -> None:
         """Go to the initial point, or near it, and refuse one without density."""
         self._initial = placing.place(self.engine, self._density, values, self._rng)
+
+    def prepare(self, tune: bool) -> None:
+        """Take up the source's set-up for the initial point, and its cost if it was done for us."""
+        setup = self._source.prepare(self._initial, tune, self._runner.poll)
+        self.charge(setup)
+        self.plan, self.notices = setup.plan, [*self.notices, *setup.notices]
+        if self.plan is not None:
+            self._open(self._initial)
+            self.engine.place(self._density.position(self._initial))
+
+    def charge(self, setup: Setup) -> None:
+        self.engine.state.tally["n_grad"] += setup.n_grad
 
     def start(self, tune: bool) -> None:
         """Begin there, or with `tune` wherever a jitter and the optimiser lead from there."""
@@ -96,12 +117,11 @@ class Chain:
         engine = self.engine
         engine.settings["max_grad"] = self.options.max_grad
         engine.begin_path(self.record)
-        # The path starts at z = 0 in these coordinates, with this velocity.
-        self.departure = engine.state.whitening, engine.velocity.copy()
+        self.departure = engine.state.whitening, engine.velocity.copy(), self._density.chart()
         self.health = Health(self.options, self.layout, engine.anchor.x)
 
-    def fill(self, draws: Draws) -> None:
-        """Make the next draws."""
+    def fill(self, draws: Draws, keep: bool = True) -> None:
+        """Make the next draws. Unless they are to be kept, they stay in the engine's coordinates."""
         done = 0
         while done < len(draws.x):
             advance = self._draw if self.warmup is None else self._warm_up
@@ -109,6 +129,10 @@ class Chain:
                 made = advance(draws.rows(done, len(draws.x)) if done else draws)
             except BoundViolated:
                 raise self._violation() from None
+            if keep and made:
+                self._density.finish(
+                    draws if made == len(draws.x) else draws.rows(done, done + made), self._rng
+                )
             done += made
             self.count += made
             self._runner.poll()

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_zigzag.chain.notices import Notice
+from pymc_zigzag.base.notices import Notice
 from pymc_zigzag.model.layout import Layout, quoted
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.engine import Engine

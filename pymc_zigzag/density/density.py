@@ -1,5 +1,7 @@
 """What a chain samples, as the chain sees it."""
 
+from typing import Any
+
 import numpy as np
 
 from pymc_zigzag.model.layout import Point
@@ -7,26 +9,32 @@ from pymc_zigzag.model.target import Binding, Target
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.foreign import Callback, Random
-from pymc_zigzag.process.state import Links
+from pymc_zigzag.process.state import Draws
 from pymc_zigzag.tuning.guide import Guide
 
 
 class Density:
-    """A model's exact logp on its own unconstrained scale, for one chain in one process."""
+    """A model's exact logp on its own unconstrained scale, for one chain in one process.
+
+    Subclasses change the coordinates, or the gradient.
+    """
 
     def __init__(self, target: Target, point: Point) -> None:
         self.target, self.layout = target, target.layout
         self.binding = Binding(target, point)
+        self.foreign = self.binding.call.foreign
 
     def connect(self, engine: Engine, random: Random, excess_rate: Callback | None = None) -> None:
         """Let `engine` call this density."""
-        call, excess = self.binding.call, excess_rate.address if excess_rate else 0
-        links = Links(call.address, call.callback.address, call.context, excess, random)
-        engine.link(links, call.callback, excess_rate)
+        engine.link(self.foreign, random, excess_rate)
         engine.settings["precision"] = self.target.precision
 
     def guide(self, options: Options) -> Guide:
         return Guide(options, self.layout)
+
+    def chart(self) -> Any:
+        """What a skeleton needs to get from the engine's coordinates to the model's, if anything."""
+        return None
 
     def position(self, point: Point) -> np.ndarray:
         """The engine's coordinates of one of PyMC's points."""
@@ -41,3 +49,6 @@ class Density:
         if moved:
             return engine.place(self.position(point))
         return engine.reevaluate() if changed else None
+
+    def finish(self, draws: Draws, rng: np.random.Generator) -> None:
+        """Turn the engine's draws into the model's, in place."""

@@ -15,7 +15,7 @@ from pytensor.link.numba.linker import NumbaLinker
 from pytensor.tensor.type import TensorType
 
 from pymc_zigzag.model.native import context_for, entry_point
-from pymc_zigzag.process.foreign import Callback
+from pymc_zigzag.process.foreign import Callback, Foreign
 
 _log = logging.getLogger("pymc.zigzag")
 
@@ -90,6 +90,7 @@ class Call:
         self.callback = Callback(self._through_python, size, size + 1)
         self.address = compiled.entry.address if compiled.entry else 0
         self.context = self._describe()
+        self.foreign = Foreign(self.address, self.callback.address, self.context, (self.callback,))
 
     def take_new_data(self) -> bool:
         """Point to what `pm.set_data` has brought, and say whether there was anything."""

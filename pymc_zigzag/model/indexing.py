@@ -14,6 +14,7 @@ from pytensor.tensor.type import TensorType
 
 from pymc_zigzag.model.interpreter import descendants, run
 from pymc_zigzag.model.layout import quoted
+from pymc_zigzag.model.rewriting import rebuilt
 
 
 def _ops(*names: str) -> tuple[type, ...]:
@@ -79,25 +80,22 @@ def _named_sources(variables: Sequence[Any]) -> list[str]:
 
 def guard_moving_indices(output: Any, variables: Sequence[Any]) -> Any:
     """Check in the graph those indices that depend on `variables`, as no one point vouches for."""
-    nodes = list(toposort([output]))
-    moving, new = descendants(nodes, variables), {}
-    for node in nodes:
-        inputs = [new.get(source, source) for source in node.inputs]
-        if isinstance(node.op, READS + WRITES):
-            axis = 0
-            for entry in index_of(node):
-                kind = getattr(entry, "type", None)
-                integer = isinstance(kind, TensorType) or hasattr(kind, "dtype")
-                if integer and kind.dtype != "bool" and entry in moving:
-                    slot = node.inputs.index(entry)
-                    inputs[slot] = _guarded(inputs[slot], inputs[0].shape[axis], node)
-                if integer and kind.dtype == "bool":
-                    axis += kind.ndim
-                elif not (isinstance(entry, Constant) and entry.data is None):
-                    axis += 1
-        if inputs != list(node.inputs):
-            new.update(zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True))
-    return new.get(output, output)
+    moving = descendants(toposort([output]), variables)
+
+    def guard(node: Any, inputs: list[Any]) -> list[Any] | None:
+        if not isinstance(node.op, READS + WRITES):
+            return None
+        axis, guarded = 0, list(inputs)
+        for entry in index_of(node):
+            dtype = getattr(getattr(entry, "type", None), "dtype", None)
+            if dtype not in (None, "bool") and entry in moving:
+                slot = node.inputs.index(entry)
+                guarded[slot] = _guarded(inputs[slot], inputs[0].shape[axis], node)
+            if not (isinstance(entry, Constant) and entry.data is None):
+                axis += entry.type.ndim if dtype == "bool" else 1
+        return None if guarded == inputs else node.clone_with_new_inputs(guarded).outputs
+
+    return rebuilt([output], guard)[0]
 
 
 def _guarded(index: Any, length: Any, node: Any) -> Any:

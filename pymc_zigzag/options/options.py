@@ -13,8 +13,8 @@ from pymc_zigzag.base.checks import (
 )
 from pymc_zigzag.options.bounds import Bound
 
-_LARGEST_DENSE = 200
-_PRECONDITIONS = ("auto", "dense", "low-rank", "diagonal", "none")
+_LARGEST_DENSE = 200  # Coordinates. Above, a dense whitening costs more than it tends to save.
+_PRECONDITIONS = ("auto", "dense", "low-rank", "diagonal", "none", "transport")
 _METHODS = ("auto", "thinning", "adjusted")
 
 
@@ -55,12 +55,22 @@ class Options:
                 "`skeleton=True` and average over the draws, or use method='thinning'."
             )
 
+        if self.precondition == "transport" and not self.may_transport:
+            raise ValueError(
+                "`bound` and `excess_rate` speak of the model's own coordinates, which "
+                "precondition='transport' leaves. Drop one or the other."
+            )
+
     def whitening_kind(self, size: int) -> str:
-        if self.precondition != "auto":
+        if self.precondition not in ("auto", "transport"):
             return self.precondition
         return "dense" if size <= _LARGEST_DENSE else "low-rank"
 
     def may_bend(self, size: int) -> bool:
         """Bounds, excess rates and the theory of one variable all speak of the unbent process."""
-        plain = self.bound is not None or self.excess_rate or size == 1
-        return self.precondition == "auto" and not plain
+        return self.may_transport and size > 1
+
+    @property
+    def may_transport(self) -> bool:
+        plain = self.bound is not None or self.excess_rate
+        return self.precondition in ("auto", "transport") and not plain

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_zigzag.process import kernel
 from pymc_zigzag.process.bend import straighten
 from pymc_zigzag.process.evaluation import evaluate_rows
-from pymc_zigzag.process.foreign import Callback, Random
+from pymc_zigzag.process.foreign import Callback, Foreign, Random
 from pymc_zigzag.process.state import (
     ANCHOR,
     BOUND_VIOLATED,
@@ -34,8 +34,13 @@ class Engine:
         self.state = State.empty(size)
         self.switches: list[tuple[np.ndarray, np.ndarray]] = []
 
-    def link(self, links: Links, model: Callback, excess_rate: Callback | None) -> None:
-        self._links, self._callbacks = links, {MODEL_FAILED: model, EXCESS_FAILED: excess_rate}
+    def link(self, model: Foreign, random: Random, excess_rate: Callback | None = None) -> None:
+        excess = excess_rate.address if excess_rate else 0
+        self._links = Links(model.address, model.fallback, model.context, excess, random)
+        self._callbacks = {
+            MODEL_FAILED: model.callbacks,
+            EXCESS_FAILED: (excess_rate,) if excess_rate else (),
+        }
 
     def __getstate__(self) -> dict[str, Any]:
         return {"state": self.state, "switches": self.switches}
@@ -68,6 +73,11 @@ class Engine:
         self.progress["time"] = 0.0
         self.state.finding.logp[:] = -np.inf
         self.whiten(self.state.whitening)
+
+    def take_count(self) -> int:
+        """The evaluations of the model since the last draw, which are then no longer held."""
+        count, self.state.tally["n_grad"] = int(self.state.tally[0]["n_grad"]), 0
+        return count
 
     def forget_path(self) -> None:
         self.settings["recording"] = False
@@ -124,8 +134,8 @@ class Engine:
     def _fail(self, status: int) -> None:
         if status == BOUND_VIOLATED:
             raise BoundViolated
-        if callback := self._callbacks.get(status):
-            raise callback.failure()
+        if callbacks := self._callbacks.get(status):
+            raise max(callbacks, key=lambda callback: len(callback.errors)).failure()
         raise RuntimeError(
             "ZigZag made more switches between two gradients than it has room for. The model is "
             "very badly scaled: use the default `precondition` and a longer `tune`."
@@ -136,8 +146,7 @@ def load_kernel() -> None:
     """Compile the kernel, or load it from the cache, so that forked workers inherit it."""
     engine = Engine(1)
     callback = Callback(lambda x: 0.0, 1, 2)
-    links = Links(0, callback.address, np.zeros(1, np.int64), 0, Random(0, 0))
-    engine.link(links, callback, None)
+    engine.link(Foreign.of(callback), Random(0, 0))
     engine.place(np.zeros(1))
     engine.reevaluate()
     engine.run(Draws.empty(0, 1), 0, 0)

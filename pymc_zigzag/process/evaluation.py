@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_zigzag.process.foreign import call, copy_floats
+from pymc_zigzag.process.foreign import call_either, copy_floats
 from pymc_zigzag.process.jit import entry, inline, inner, vectorised
 from pymc_zigzag.process.state import Links, Point, State
 from pymc_zigzag.process.whitening import pull_back, to_model
@@ -12,12 +12,9 @@ from pymc_zigzag.process.whitening import pull_back, to_model
 
 @inline
 def _call_model(tally: np.ndarray, links: Links, x: np.ndarray, output: np.ndarray) -> bool:
-    if links.model:
-        tally[0]["n_grad"] += 1
-        if call(links.model, x, output, links.context):
-            return True
-    tally[0]["n_grad"] += 1
-    return call(links.model_callback, x, output, links.context)
+    count = call_either(links.model, links.model_callback, x, output, links.context)
+    tally[0]["n_grad"] += count
+    return count > 0
 
 
 @entry

@@ -5,19 +5,22 @@ Python callback look alike to it.
 """
 
 import ctypes
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from pymc_zigzag.process.jit import inline
+from pymc_zigzag.process.jit import cached, inline, viewing
 
 # A foreign function is `void f(double *x, double *out, int64 *context)`. The caller sets
-# `context[0]` to 0, and the function sets it to 1 once it has filled `out`.
+# `context[0]` to 0, and once the function has filled `out`, it sets it to the number of times that it
+# has evaluated the model.
 SIGNATURE = types.void(
     types.CPointer(types.float64), types.CPointer(types.float64), types.CPointer(types.int64)
 )
@@ -57,6 +60,20 @@ class Callback:
     def failure(self) -> BaseException:
         """Why a call did not finish. Only Ctrl-C can strike before the bridge's `try`."""
         return self.errors.pop() if self.errors else KeyboardInterrupt()
+
+
+def foreign(function: Callable[..., None]) -> Callable[[], int]:
+    """A function that gives the address of `function`, which is compiled when first asked for."""
+    compiler = functools.partial(numba.cfunc, SIGNATURE)
+    compiled = functools.cache(lambda: cached(compiler, function, no_cfunc_wrapper=False))
+    return lambda: compiled().address
+
+
+def table_of(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """A context that gives a foreign function these vectors, which the caller must keep alive."""
+    return np.array(
+        [0, *(n for array in arrays for n in (array.ctypes.data, array.size))], np.int64
+    )
 
 
 def _address_of(pointer: Any) -> int:
@@ -116,11 +133,58 @@ def copy_vector(source: np.ndarray, target: np.ndarray) -> None:
 
 
 @inline
-def call(address: int, x: np.ndarray, out: np.ndarray, context: np.ndarray) -> bool:
-    """Call a foreign function, and say whether it finished."""
+def call(address: int, x: np.ndarray, out: np.ndarray, context: np.ndarray) -> int:
+    """Call a foreign function. Returns how often it evaluated the model; 0 if it did not finish."""
     context[0] = 0
     _call_void(address, x.ctypes.data, out.ctypes.data, context.ctypes.data)
-    return context[0] == 1
+    return context[0]
+
+
+@viewing
+def view(pointer: Any, length: int) -> np.ndarray:
+    return numba.carray(pointer, length)
+
+
+@viewing
+def row_of(table: Any, k: int, dtype: Any) -> np.ndarray:
+    """The `k`th vector of a context from `table_of`."""
+    return numba.carray(as_pointer(table[1 + 2 * k]), table[2 + 2 * k], dtype)
+
+
+class Foreign(NamedTuple):
+    """A density as compiled code calls it."""
+
+    address: int  # Compiled code, or 0.
+    fallback: int  # Takes over where that is missing, or raises.
+    context: np.ndarray
+    callbacks: tuple[Callback, ...]  # Those inside it, which keep what the model raises.
+
+    @classmethod
+    def of(cls, callback: Callback) -> "Foreign":
+        return cls(0, callback.address, np.zeros(1, np.int64), (callback,))
+
+    def nested(self) -> np.ndarray:
+        """What `call_nested` takes."""
+        return np.array([self.address, self.fallback, self.context.ctypes.data], np.int64)
+
+
+@inline
+def call_either(
+    address: int, fallback: int, x: np.ndarray, out: np.ndarray, context: np.ndarray
+) -> int:
+    """As `call`, for the parts of a `Foreign`."""
+    count = call(address, x, out, context) if address else 0
+    if count:
+        return count
+    count = call(fallback, x, out, context)
+    return count + 1 if count and address else count
+
+
+@viewing
+def call_nested(nested: np.ndarray, x: np.ndarray, out: np.ndarray) -> int:
+    return call_either(
+        nested[0], nested[1], x, out, numba.carray(as_pointer(nested[2]), 1, np.int64)
+    )
 
 
 @inline

@@ -50,6 +50,12 @@ def inline(function: F) -> F:
     return cast(F, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
 
 
+def viewing(function: F) -> F:
+    """Like `inline`, for one that views memory as arrays. Numba allows that only with its runtime."""
+    options = _OPTIONS | {"_nrt": True}
+    return cast(F, numba.njit(no_cpython_wrapper=True, forceinline=True, **options)(function))
+
+
 def vectorised(function: F) -> F:
     """Like `inner`, and sums may be reordered. NaN and infinity keep their meaning."""
     fast = {"reassoc", "contract"}
@@ -61,15 +67,20 @@ def shared(function: F) -> F:
     return cast(F, register_jitable(forceinline=True, error_model="numpy", _nrt=False)(function))
 
 
-def entry(function: F) -> F:
-    """Compile a loop that Python calls, and cache it on disk if some cache folder is writable.
+def cached(compiler: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
+    """Compile `function`, and cache it on disk if some cache folder is writable.
 
     Numba checks only the file that defines a cached function, not the files of the functions it
-    calls. Its cache is filed by name, so the name carries a digest of the function's folder
-    and of this one.
+    calls. Its cache is filed by name, so the name carries a digest of the function's folder and of
+    this one.
     """
     function.__qualname__ += f"_{_digest(Path(inspect.getfile(function)).parent)}"
     try:
-        return cast(F, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+        return compiler(cache=True, **_OPTIONS | options)(function)
     except RuntimeError:
-        return cast(F, numba.njit(nogil=True, **_OPTIONS)(function))
+        return compiler(**_OPTIONS | options)(function)
+
+
+def entry(function: F) -> F:
+    """Compile a loop that Python calls."""
+    return cast(F, cached(numba.njit, function, nogil=True))

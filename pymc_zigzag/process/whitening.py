@@ -29,6 +29,18 @@ class Whitening(NamedTuple):
         no_basis, speed = np.zeros((0, len(centre))), np.ones(len(centre))
         return cls(centre.copy(), scale.copy(), no_basis, np.zeros(0), speed, bend.NO_BENDS)
 
+    def within(self, index: np.ndarray, size: int) -> "Whitening":
+        """This whitening for the coordinates `index` of `size`, and none for the others."""
+        whole = Whitening.diagonal(np.zeros(size), np.ones(size))
+        whole = whole._replace(basis=np.zeros((len(self.stretch), size)), stretch=self.stretch)
+        whole.centre[index], whole.scale[index], whole.speed[index] = (
+            self.centre,
+            self.scale,
+            self.speed,
+        )
+        whole.basis[:, index] = self.basis
+        return whole
+
     def position(self, z: np.ndarray) -> np.ndarray:
         """The model's unconstrained vector, row by row."""
         y = self.forward(z)

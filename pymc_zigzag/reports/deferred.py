@@ -22,17 +22,15 @@ class _Deferred(BackendArray):
             self._source = self._source()
         return np.asarray(self._source[key])
 
+    def __deepcopy__(self, memo: Any) -> "_Deferred":
+        return self
 
-class _Lazy(indexing.MemoryCachedArray):
-    def __reduce_ex__(self, protocol: Any) -> Any:
+    def __reduce__(self) -> Any:
         """Pickle as plain numbers, so that a saved result does not need this package."""
-        return np.array, (np.asarray(self),)
-
-    def __deepcopy__(self, memo: Any) -> Any:
-        return _Lazy(self.array.copy() if isinstance(self.array, np.ndarray) else self.array)
+        return indexing.NumpyIndexingAdapter, (self._read(...),)
 
 
 def deferred(shape: tuple[int, ...], compute: Callable[[], np.ndarray]) -> Any:
     """Data for an `xarray.Variable`."""
     lazy = indexing.LazilyIndexedArray(_Deferred(shape, compute))
-    return _Lazy(indexing.CopyOnWriteArray(lazy))
+    return indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))

@@ -11,11 +11,10 @@ from threadpoolctl import threadpool_limits
 
 from pymc_zigzag.base import compat
 from pymc_zigzag.base.checks import check_count
-from pymc_zigzag.chain.notices import Sender
+from pymc_zigzag.base.notices import Sender
+from pymc_zigzag.chain.sources import compile_source
 from pymc_zigzag.model.layout import Layout
 from pymc_zigzag.model.outputs import Outputs
-from pymc_zigzag.model.target import Target
-from pymc_zigzag.process.engine import load_kernel
 from pymc_zigzag.reports.efficiency import add_efficiency
 from pymc_zigzag.sampling import arguments, result, running
 from pymc_zigzag.sampling.task import Job
@@ -85,14 +84,13 @@ def sample(
 
     starts = arguments.starts(model, chains, random_seed, initvals)
     layout = Layout.of(model, model.value_vars, starts[0][0])
-    if settings.bound is not None:
-        settings.bound.check_size(layout)
     outputs = Outputs(model, layout, [var_names] if isinstance(var_names, str) else var_names)
     if var_names is not None:  # PyMC would drop a transformed variable that was asked for by name.
         idata_kwargs = {"include_transformed": True, **idata_kwargs}
-    target = Target(model, model.value_vars, starts[0][0], compile_kwargs, frozen=True)
-    job = Job(target, settings, tune, draws, not discard_tuned_samples, skeleton)
-    load_kernel()
+    source = compile_source(
+        model, model.value_vars, starts[0][0], settings, compile_kwargs, frozen=True
+    )
+    job = Job(source, tune, draws, not discard_tuned_samples, skeleton)
 
     _log.info(
         "Zig-Zag sampling (%d chains): [%s]", chains, ", ".join(b.name for b in layout.blocks)

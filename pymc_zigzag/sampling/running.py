@@ -1,5 +1,7 @@
 """Running the chains: in threads of this process, or on the user's executor."""
 
+import contextlib
+import copy
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -8,6 +10,7 @@ from typing import NamedTuple
 
 import cloudpickle
 import numpy as np
+from pymc.exceptions import SamplingError
 from rich.progress import (
     BarColumn,
     MofNCompleteColumn,
@@ -17,6 +20,8 @@ from rich.progress import (
     TimeRemainingColumn,
 )
 
+from pymc_zigzag.chain.chain import Chain
+from pymc_zigzag.density.source import Setup
 from pymc_zigzag.model.layout import Point
 from pymc_zigzag.sampling.task import Job, Outcome, Task, run_remotely
 
@@ -43,6 +48,8 @@ def in_threads(job: Job, starts: Starts, cores: int, progressbar: bool) -> Run:
     interrupted, began = False, time.perf_counter()
     with ThreadPoolExecutor(cores, "zigzag") as pool:
         try:
+            for task in tasks:  # Here Ctrl-C reaches the set-up, and chain 0 is charged for it.
+                task.prepare()
             futures.extend(pool.submit(task.run) for task in tasks)
             _watch(futures, job, lambda k: tasks[k].chain.count, progressbar, until_error=True)
         except KeyboardInterrupt:
@@ -56,8 +63,13 @@ def in_threads(job: Job, starts: Starts, cores: int, progressbar: bool) -> Run:
 
 def on_executor(job: Job, starts: Starts, executor: Executor, progressbar: bool) -> Run:
     """One task per chain. A chain that fails is reported, and the others are kept."""
-    pickled, began = cloudpickle.dumps(job), time.perf_counter()
-    futures = [executor.submit(run_remotely, pickled, point, rng) for point, rng in starts]
+    began = time.perf_counter()
+    costs = [_set_up_ahead(job, *start) for start in starts]
+    pickled = cloudpickle.dumps(job)
+    futures = [
+        executor.submit(run_remotely, pickled, *start, cost)
+        for start, cost in zip(starts, costs, strict=True)
+    ]
     total, interrupted = job.tune + job.draws, False
     try:
         _watch(futures, job, lambda k: total * futures[k].done(), progressbar, until_error=False)
@@ -83,6 +95,18 @@ def on_executor(job: Job, starts: Starts, executor: Executor, progressbar: bool)
                 stacklevel=3,
             )
     return Run(outcomes, interrupted, time.perf_counter() - began)
+
+
+def _set_up_ahead(job: Job, point: Point, rng: np.random.Generator) -> Setup:
+    """Do the set-up here, once for all workers, and return its cost. A bad start is their affair."""
+    if not job.source.needs_setup(job.tune > 0):
+        return Setup(None, 0, [])
+    chain = Chain(job.source.options, job.source.layout, record=False)
+    chain.attach(job.source, point, copy.deepcopy(rng))
+    with contextlib.suppress(SamplingError):
+        chain.place(point)
+        chain.prepare(job.tune > 0)
+    return Setup(None, chain.engine.take_count(), [])
 
 
 def _watch(

@@ -7,27 +7,25 @@ import cloudpickle
 import numpy as np
 
 from pymc_zigzag.chain.chain import Chain
-from pymc_zigzag.density.density import Density
+from pymc_zigzag.density.source import Source
 from pymc_zigzag.model.layout import Point
-from pymc_zigzag.model.target import Target
-from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.state import Draws
+from pymc_zigzag.skeleton.paths import Departure
 from pymc_zigzag.skeleton.records import Recorder
 
 
 class Stepper:
-    def __init__(
-        self, target: Target, options: Options, point: Point, rng: np.random.Generator, tune: bool
-    ) -> None:
-        self.chain = Chain(options, target.layout, options.skeleton)
+    def __init__(self, source: Source, point: Point, rng: np.random.Generator, tune: bool) -> None:
+        self.chain = Chain(source.options, source.layout, source.options.skeleton)
         self._recorder = Recorder()
         self._returned: list[bytes] | None = None  # Our variables, as we last left them.
-        self._attach(target, point, rng)
+        self._attach(source, point, rng)
         self.chain.place(point)
+        self.chain.prepare(tune)
         self.chain.start(tune)
 
-    def _attach(self, target: Target, point: Point, rng: np.random.Generator) -> None:
-        self.chain.attach(Density(target, point), rng)
+    def _attach(self, source: Source, point: Point, rng: np.random.Generator) -> None:
+        self.chain.attach(source, point, rng)
         self._row: Draws | None = Draws.empty(1, self.chain.layout.size)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -41,12 +39,12 @@ class Stepper:
         return stream.getvalue()
 
     def draw(
-        self, target: Target, point: Point, rng: np.random.Generator, tune: bool
+        self, source: Source, point: Point, rng: np.random.Generator, tune: bool
     ) -> tuple[dict[str, np.ndarray], tuple[Any, ...], bytes]:
         """The next values of our variables, their stats, and their part of the skeleton."""
         chain, moved = self.chain, False
         if self._row is None:
-            self._attach(target, point, rng)
+            self._attach(source, point, rng)
         assert self._row is not None
         if self._returned is not None:
             held = [np.asarray(point[block.value_name]).tobytes() for block in chain.layout.blocks]
@@ -60,5 +58,7 @@ class Stepper:
         self._returned = [value.tobytes() for value in values.values()]
         record = b""
         if chain.record and chain.warmup is None:
-            record = self._recorder.record(chain.layout, chain.departure, chain.engine, moved)
+            record = self._recorder.record(
+                chain.layout, Departure(*chain.departure), chain.engine, moved
+            )
         return values, self._row.stats.item(), record

@@ -8,14 +8,12 @@ import cloudpickle
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from pymc_zigzag.base.notices import Notice
 from pymc_zigzag.chain.chain import Chain
-from pymc_zigzag.chain.notices import Notice
-from pymc_zigzag.density.density import Density
+from pymc_zigzag.density.source import Setup, Source
 from pymc_zigzag.model.layout import Point
-from pymc_zigzag.model.target import Target
-from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.state import Draws
-from pymc_zigzag.skeleton.paths import Paths
+from pymc_zigzag.skeleton.paths import Departure, Paths
 
 # Unless it is asked for, the skeleton is kept while it has at most this many switches per number
 # in the draws, or is tiny anyway. A switch takes 12 bytes, and a typical run has one per number.
@@ -26,8 +24,7 @@ _FEW_SWITCHES = 50_000
 class Job(NamedTuple):
     """What all chains share."""
 
-    target: Target
-    options: Options
+    source: Source
     tune: int
     draws: int
     keep_warmup: bool
@@ -48,10 +45,16 @@ class _Stopped(Exception):
 class Task:
     def __init__(self, job: Job, point: Point, rng: np.random.Generator) -> None:
         self.job = job
-        self.chain = Chain(job.options, job.target.layout, record=job.skeleton is not False)
+        self.chain = Chain(job.source.options, job.source.layout, record=job.skeleton is not False)
         self.stop = threading.Event()
-        self.chain.attach(Density(job.target, point), rng, self._poll)
+        self.chain.attach(job.source, point, rng, self._poll)
         self.chain.place(point)
+        self._prepared = False
+
+    def prepare(self) -> None:
+        if not self._prepared:
+            self.chain.prepare(tune=self.job.tune > 0)
+            self._prepared = True
 
     def run(self) -> Outcome:
         """Sample until done or stopped, and return the draws so far."""
@@ -60,9 +63,10 @@ class Task:
         draws = Draws.empty(job.draws, size)
         try:
             self._poll()
+            self.prepare()
             chain.start(tune=job.tune > 0)
             while chain.count < job.tune:
-                chain.fill(warmup.rows(0, job.tune - chain.count))
+                chain.fill(warmup.rows(0, job.tune - chain.count), job.keep_warmup)
             chain.end_warmup()
             chain.fill(draws)
         except _Stopped:
@@ -73,7 +77,9 @@ class Task:
         draws = draws.rows(0, max(chain.count - job.tune, 0))
         path = None
         if chain.engine.settings["recording"] and len(draws.x):
-            path = Paths.of_chain(*chain.departure, *chain.engine.take_switches(), draws.time[-1])
+            path = Paths.of_chain(
+                Departure(*chain.departure), *chain.engine.take_switches(), draws.time[-1]
+            )
         kept = min(chain.count, job.tune) if job.keep_warmup else 0
         return Outcome(warmup.rows(0, kept), draws, path, chain.notices)
 
@@ -98,9 +104,11 @@ def _unpickle(job: bytes) -> Job:
 _unpickling = threading.Lock()
 
 
-def run_remotely(job: bytes, point: Point, rng: np.random.Generator) -> Outcome:
+def run_remotely(job: bytes, point: Point, rng: np.random.Generator, cost: Setup) -> Outcome:
+    """`cost` is that of any set-up that was done for this chain before the job was sent."""
     with _unpickling:
         task = Task(_unpickle(job), point, rng)
+    task.chain.charge(cost)
     if threading.current_thread() is not threading.main_thread():
         return task.run()  # The limit below is process-wide, and other tasks share this process.
     with threadpool_limits(1):

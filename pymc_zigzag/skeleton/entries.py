@@ -65,5 +65,12 @@ class Entries:
     def count(self, most: int) -> int:
         return int(self.integers(most + 1))
 
+    def exhausted(self) -> bool:
+        return not len(self._rest) or bool(np.isnan(self._rest[0]))
+
+    def length(self) -> int:
+        """The length of an array that is yet to come."""
+        return self.count(len(self._rest))
+
     def finish(self) -> None:
         require(np.isnan(self._rest).all(), "its departure is longer than it says")

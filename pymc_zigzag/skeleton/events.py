@@ -30,12 +30,12 @@ class Events(NamedTuple):
         if scale.is_linear_along(path):
             velocity = scale(whitening.forward(heading))
         else:
-            ahead, behind = (scale(whitening.position(z + h * heading)) for h in (_NUDGE, -_NUDGE))
+            ahead, behind = (scale(path.position(z + h * heading)) for h in (_NUDGE, -_NUDGE))
             velocity = (ahead - behind) / (2 * _NUDGE)
         speed, dim = whitening.mean_speed(), scale.columns.unused("event")
         labels = {dim: np.arange(len(time))}
         return cls(
             xr.DataArray((time - path.begin[0]) * speed, labels, dim),
-            scale.columns.label(scale(whitening.position(z)), labels),
+            scale.columns.label(scale(path.position(z)), labels),
             scale.columns.label(velocity / speed, labels),
         )

@@ -18,7 +18,7 @@ def write(chains: Sequence[stored.StoredChain], coords: dict[str, Any]) -> xr.Da
     """`coords` holds the labels of the chains and draws."""
     names = stored.layout_to_json(chains[0].layout)
     paths = [chain.paths for chain in chains]
-    departures = [stored.pack_departure(path.whitening, path.velocity[0]) for path in paths]
+    departures = [stored.pack_departure(path.departure) for path in paths]
     checksums = [_checksum(names, path) for path in paths]
     variables = {
         "time": (("chain", "switch"), _padded([path.time for path in paths], np.nan)),
@@ -28,7 +28,8 @@ def write(chains: Sequence[stored.StoredChain], coords: dict[str, Any]) -> xr.Da
         "draw_end": (("chain", "draw"), np.array([chain.draw_end for chain in chains])),
         "checksum": ("chain", np.array(checksums, np.int64)),
     }
-    return xr.Dataset(variables, coords, {"format_version": stored.VERSION, "variables": names})
+    version = max(stored.version_of(path.departure) for path in paths)
+    return xr.Dataset(variables, coords, {"format_version": version, "variables": names})
 
 
 def join(groups: Sequence[xr.Dataset], coords: dict[str, Any]) -> xr.Dataset | None:
@@ -57,7 +58,7 @@ def read_chain(group: xr.Dataset) -> stored.StoredChain:
 
 def _checksum(names: str, path: Paths) -> int:
     total = zlib.crc32(names.encode())
-    departure = stored.pack_departure(path.whitening, path.velocity[0])
+    departure = stored.pack_departure(path.departure)
     for array in (departure, path.time.astype("<f8"), path.coordinate.astype("<i4")):
         total = zlib.crc32(array.data, total)
     return total

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_zigzag.process import bend
-from pymc_zigzag.skeleton.paths import Paths, pieces
+from pymc_zigzag.skeleton.paths import Paths, grid, is_crowded, pieces
 from pymc_zigzag.skeleton.scale import UserScale
 
 # Maps rows of the unconstrained vector to rows of values.
@@ -37,6 +36,9 @@ def _nodes(
     It is exact for polynomials in time up to `degree`. None stands for any other function, for
     which the pieces are cut short.
     """
+    if is_crowded(paths):
+        yield from ((integrand(x), length, cell) for x, length, cell in grid(paths, cells))
+        return
     if degree is None:
         longest = _LONGEST_CURVED_PIECE / paths.whitening.speed.max()
         # With many coordinates, switches have cut the pieces far shorter than that already.
@@ -50,7 +52,7 @@ def _nodes(
         for point, weight in zip((points + 1) / 2, weights / 2, strict=True):
             x = change * point
             x += y[:-1]
-            yield integrand(bend.apply(paths.whitening.bends, x)), weight * length, cell
+            yield integrand(paths.unfold(x)), weight * length, cell
 
 
 def integrate(

@@ -9,9 +9,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pymc_zigzag.process import bend
 from pymc_zigzag.process.jit import entry
-from pymc_zigzag.skeleton.paths import Paths, pieces
+from pymc_zigzag.skeleton.paths import Paths, grid, is_crowded, pieces
 from pymc_zigzag.skeleton.scale import UserScale
 
 _LONGEST_CURVED_PIECE = 1 / 32
@@ -22,10 +21,14 @@ _MOST_PASSES = 12
 
 def _pieces(paths: Paths, scale: UserScale) -> Iterator[tuple[np.ndarray, ...]]:
     """The variables at the start and at the end of each piece, its length and its chain."""
+    if is_crowded(paths):
+        for x, length, chain in grid(paths, 1):
+            yield *[np.ascontiguousarray(scale(x))] * 2, length, chain
+        return
     linear = scale.is_linear_along(paths)
     for y, length, chain in pieces(paths, 1, np.inf if linear else _LONGEST_CURVED_PIECE):
         points = y if linear else (y[:-1] + y[1:]) / 2
-        values = np.ascontiguousarray(scale(bend.apply(paths.whitening.bends, points)))
+        values = np.ascontiguousarray(scale(paths.unfold(points)))
         yield values[: len(length)], values[len(values) - len(length) :], length, chain
 
 

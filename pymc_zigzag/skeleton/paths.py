@@ -1,14 +1,25 @@
 """Zig-Zag paths as a time and a coordinate per switch, and walking along them in chunks."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_zigzag.process import bend
 from pymc_zigzag.process.jit import entry
 from pymc_zigzag.process.whitening import Whitening
+from pymc_zigzag.transport.map import Mapper
 
 _CELLS_AT_ONCE = 200_000  # Small enough for the processor's cache.
+GRID = 1 / 16  # In process time. The error of a sum over it is far below the Monte Carlo error.
+
+
+class Departure(NamedTuple):
+    """All that is needed to replay one chain's switches."""
+
+    whitening: Whitening
+    velocity: np.ndarray
+    chart: Any  # The map from the chain's coordinates to the model's, or None if they are the same.
 
 
 class Paths(NamedTuple):
@@ -26,17 +37,14 @@ class Paths(NamedTuple):
     first: np.ndarray
     time: np.ndarray
     coordinate: np.ndarray
+    chart: Any = None
 
     @classmethod
     def of_chain(
-        cls,
-        whitening: Whitening,
-        velocity: np.ndarray,
-        time: np.ndarray,
-        coordinate: np.ndarray,
-        end: float,
+        cls, departure: Departure, time: np.ndarray, coordinate: np.ndarray, end: float
     ) -> "Paths":
         """One path that starts at the origin of the whitened coordinates."""
+        whitening, velocity, chart = departure
         return cls(
             whitening,
             np.zeros((1, len(velocity))),
@@ -46,7 +54,26 @@ class Paths(NamedTuple):
             np.array([0, len(time)]),
             np.array(time, float),
             np.array(coordinate, np.int32),
+            chart,
         )
+
+    @property
+    def departure(self) -> Departure:
+        return Departure(self.whitening, self.velocity[0], self.chart)
+
+    @property
+    def is_straight(self) -> bool:
+        """Whether the model's unconstrained vector moves in straight lines between the switches."""
+        return self.chart is None and not self.whitening.bends.size
+
+    def position(self, z: np.ndarray) -> np.ndarray:
+        """The model's unconstrained vector, row by row."""
+        return self.unfold(self.whitening.forward(z) + self.whitening.centre)
+
+    def unfold(self, y: np.ndarray) -> np.ndarray:
+        """The same from the straight coordinates, which are overwritten."""
+        x = bend.apply(self.whitening.bends, y)
+        return x if self.chart is None else self.chart(x)
 
     def chain(self, c: int) -> "Paths":
         one, switches = slice(c, c + 1), slice(self.first[c], self.first[c + 1])
@@ -59,6 +86,7 @@ class Paths(NamedTuple):
             self.first[c : c + 2] - self.first[c],
             self.time[switches],
             self.coordinate[switches],
+            self.chart,
         )
 
     def switch_counts(self) -> np.ndarray:
@@ -91,7 +119,7 @@ def walk(
             np.empty(rows),
             np.empty(rows, np.int64),
         )
-        count = _walk(paths, cuts, unit, switches, cursor, turn, out)
+        count = _walk(paths._replace(chart=None), cuts, unit, switches, cursor, turn, out)
         yield Vertices(*(array[:count] for array in out))
 
 
@@ -160,3 +188,18 @@ def pieces(paths: Paths, cells: int, longest: float = np.inf) -> Iterator[Pieces
         y += paths.whitening.centre
         length = np.where(cell[:-1] < 0, 0.0, np.diff(time))
         yield Pieces(y, length, np.maximum.accumulate(np.maximum(cell[:-1], 0)) // parts)
+
+
+def is_crowded(paths: Paths) -> bool:
+    """Whether a transport would have to be worked out at far more switches than a grid needs."""
+    return isinstance(paths.chart, Mapper) and len(paths.time) * GRID > np.sum(paths.end)
+
+
+def grid(paths: Paths, cells: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """One chain's position in the middle of equal steps, each step's length, and its cell."""
+    duration = paths.end - paths.begin
+    parts = int(np.ceil(duration[0] / cells / GRID))
+    count, done = cells * parts, 0
+    for part in walk(paths, (np.arange(count) + 0.5) / count, duration, switches=False):
+        steps, done = np.arange(done, done + len(part.z)), done + len(part.z)
+        yield paths.position(part.z), np.full(len(steps), duration[0] / count), steps // parts

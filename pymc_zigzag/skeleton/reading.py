@@ -42,7 +42,7 @@ def load(
     chains = [_cut(read(source.isel(chain=row)), draws) for row in rows]
     require(len({chain.layout for chain in chains}) == 1, "its chains have different variables")
 
-    example = chains[0].paths.whitening.position(np.zeros(chains[0].layout.size))
+    example = chains[0].paths.position(np.zeros(chains[0].layout.size))
     scale = UserScale(chains[0].layout, example, posterior, model, var_names)
     for row, chain in enumerate(chains):
         with np.errstate(all="ignore"):
@@ -108,7 +108,7 @@ def _check_against_draws(chain: stored.StoredChain, scale: UserScale, draws: xr.
     picked = np.unique(np.linspace(0, len(chain.draw_end) - 1, _DRAWS_CHECKED).astype(int))
     cuts = chain.draw_end[picked] - chain.paths.begin[0]
     z = np.concatenate([part.z for part in walk(chain.paths, cuts, np.ones(1), switches=False)])
-    replayed = scale(chain.paths.whitening.position(z))
+    replayed = scale(chain.paths.position(z))
     wrong = []
     for name, span in scale.columns.spans.items():
         if name in draws and draws[name].shape[1:] == scale.columns.templates[name].shape:

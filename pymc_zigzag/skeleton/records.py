@@ -10,13 +10,14 @@ import xarray as xr
 
 from pymc_zigzag.model.layout import Layout
 from pymc_zigzag.process.engine import Engine
-from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.skeleton import stored
 from pymc_zigzag.skeleton.entries import parsing, require
+from pymc_zigzag.skeleton.paths import Departure
 
 STAT = "skeleton"
 
 _ADJUSTED, _MOVED = 1, 2
+_MOST_RECORDS = 100  # That a preamble takes. Fewer would pad every record to a greater length.
 
 
 class _Head(NamedTuple):
@@ -44,23 +45,24 @@ class Recorder:
     """
 
     def __init__(self) -> None:
-        self.count, self.chain, self.unsent = 0, 0, b""
+        self.count, self.chain, self.unsent, self.room = 0, 0, b"", 0
 
-    def record(
-        self, layout: Layout, departure: tuple[Whitening, np.ndarray], engine: Engine, moved: bool
-    ) -> bytes:
+    def record(self, layout: Layout, departure: Departure, engine: Engine, moved: bool) -> bytes:
         flags = _MOVED if moved and self.count else 0
         if engine.settings["adjusted"]:
             flags |= _ADJUSTED
         elif self.count == 0:
             names = stored.layout_to_json(layout).encode()
-            self.unsent = names + b"\n" + stored.pack_departure(*departure).tobytes()
+            self.unsent = names + b"\n" + stored.pack_departure(departure).tobytes()
             self.chain = zlib.crc32(self.unsent)
-        room = 12 * layout.size + 128 * len(layout.blocks) + 128
-        part, self.unsent = self.unsent[:room], self.unsent[room:]
+            usual = 12 * layout.size + 128 * len(layout.blocks) + 128
+            self.room = max(usual, -(-len(self.unsent) // _MOST_RECORDS))
+        part, self.unsent = self.unsent[: self.room], self.unsent[self.room :]
         times, coordinates = engine.take_switches()
         end = engine.progress["time"]
-        head = _Head(stored.VERSION, flags, self.chain, self.count, len(times), len(part), end)
+        head = _Head(
+            stored.version_of(departure), flags, self.chain, self.count, len(times), len(part), end
+        )
         self.count += 1
         body = _HEAD.pack(*head) + part + times.astype("<f8").tobytes()
         body += coordinates.astype(_coordinate_type(layout.size)).tobytes()
@@ -88,7 +90,7 @@ def read_chain(stat: xr.DataArray) -> stored.StoredChain:
     if zlib.crc32(preamble) != heads[0].chain:
         raise ValueError(
             f"{len(heads)} draws per chain are too few to hold this skeleton's whitening, which is "
-            "spread over the first draws (100 are enough by default). Sample more, or use "
+            "spread over the first draws (100 are enough). Sample more, or use "
             "pymc_zigzag.sample."
         )
     with parsing("a draw's record"):

@@ -94,7 +94,7 @@ class UserScale:
 
     def is_linear_along(self, paths: Paths) -> bool:
         """Whether the variables move in straight lines between the switches."""
-        return self._linear and not paths.whitening.bends.size
+        return self._linear and paths.is_straight
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         if self._identity:

@@ -245,7 +245,7 @@ class Skeleton:
         self, bundles: Sequence[Paths], cuts: np.ndarray, units: list[np.ndarray]
     ) -> np.ndarray:
         values = [
-            self._scale(paths.whitening.position(part.z))
+            self._scale(paths.position(part.z))
             for paths, unit in zip(bundles, units, strict=True)
             for part in walk(paths, cuts, unit, switches=False)
         ]

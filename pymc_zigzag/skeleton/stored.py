@@ -9,10 +9,11 @@ import numpy as np
 
 from pymc_zigzag.model.layout import Block, Layout
 from pymc_zigzag.process.whitening import Whitening
+from pymc_zigzag.skeleton import charts
 from pymc_zigzag.skeleton.entries import Entries, require
-from pymc_zigzag.skeleton.paths import Paths
+from pymc_zigzag.skeleton.paths import Departure, Paths
 
-VERSION = 1
+VERSION = 2
 
 # Averages cut a path into pieces of a fixed length, so these bound their work by the stored size.
 # Both lie far beyond what a run on a proper posterior gives.
@@ -31,8 +32,8 @@ def check_version(version: int) -> None:
     require(version >= 1, "its format has no number")
     if version > VERSION:
         raise ValueError(
-            f"The skeleton is stored in format {version}, and this release reads format "
-            f"{VERSION}. Upgrade pymc-zigzag."
+            f"The skeleton is stored in format {version}, and this release reads formats up "
+            f"to {VERSION}. Upgrade pymc-zigzag."
         )
 
 
@@ -65,25 +66,32 @@ def layout_from_json(text: str, most_coordinates: int) -> Layout:
     return Layout(blocks)
 
 
-def pack_departure(whitening: Whitening, velocity: np.ndarray) -> np.ndarray:
+def version_of(departure: Departure) -> int:
+    """The earliest format that holds it."""
+    return charts.version_of(departure.chart)
+
+
+def pack_departure(departure: Departure) -> np.ndarray:
     """All that is needed to replay the switches, as one vector of little-endian floats."""
+    whitening, velocity, chart = departure
     counts = np.array([len(whitening.stretch), whitening.bends.shape[1]])
-    parts = [counts, velocity, *(np.ravel(array) for array in whitening)]
+    parts = [counts, velocity, *(np.ravel(array) for array in whitening), *charts.pack(chart)]
     return np.concatenate(parts, dtype="<f8")
 
 
-def unpack_departure(packed: np.ndarray, size: int) -> tuple[Whitening, np.ndarray]:
+def unpack_departure(packed: np.ndarray, size: int) -> Departure:
     entries = Entries(packed)
     rank, bent = entries.count(size), entries.count(size)
     velocity, centre, scale = entries.floats(3, size)
     basis, stretch, speed = entries.floats(rank, size), entries.floats(rank), entries.floats(size)
     bends = entries.floats(4, bent)
+    chart = charts.unpack(entries, size)
     entries.finish()
     require((np.abs(velocity) == 1).all(), "a velocity is not ±1")
     require(bent in (0, size) and (bends[2:] >= 0).all(), "its bends are impossible")
     require((scale > 0).all() and (stretch > -1).all(), "its whitening is singular")
     require(((speed > 0) & (speed <= _TOP_SPEED)).all(), "a speed is impossible")
-    return Whitening(centre, scale, basis, stretch, speed, bends), velocity
+    return Departure(Whitening(centre, scale, basis, stretch, speed, bends), velocity, chart)
 
 
 def checked_chain(
@@ -109,5 +117,5 @@ def checked_chain(
     require(
         end.max() <= _LONGEST_FLIGHT * (len(time) + len(end)), "it claims more time than it fills"
     )
-    paths = Paths.of_chain(*unpack_departure(departure, layout.size), time, coordinate, end[-1])
+    paths = Paths.of_chain(unpack_departure(departure, layout.size), time, coordinate, end[-1])
     return StoredChain(layout, paths, start.astype(float), end.astype(float))

@@ -51,13 +51,13 @@ def find_start(evaluate: Evaluate, x: np.ndarray, kind: str, rng: np.random.Gene
             x = _leave_cliff(evaluate, x)
             output = evaluate(x[None])[0]
         rough = Whitening.diagonal(x, 1 / np.sqrt(np.clip(np.abs(output[1:]), 1.0, 1e24)))
-        laplace = _laplace(evaluate, rough, kind, rng)
-        if laplace is None:
+        fitted = laplace(evaluate, rough, kind, rng)
+        if fitted is None:
             return Start(rough, False)
         # Opposite corners, one standard deviation out in every coordinate: one of each pair is
         # sure to lie on the narrow side of a funnel.
         z = rng.choice([-1.0, 1.0], (_CORNERS, len(x)))
-        points = laplace.position(np.vstack([np.zeros(len(x)), z, -z]))
+        points = fitted.position(np.vstack([np.zeros(len(x)), z, -z]))
         outputs = evaluate(points)
         misfit = np.abs(outputs[0, 0] - outputs[1:, 0] - len(x) / 2)
         misfit[~np.isfinite(outputs[1:]).all(axis=1)] = np.inf
@@ -65,7 +65,7 @@ def find_start(evaluate: Evaluate, x: np.ndarray, kind: str, rng: np.random.Gene
     if not typical < len(x):
         return Start(rough, False)
     start = points[1 + np.argmax(misfit < len(x))]
-    return Start(laplace._replace(centre=start), bool(typical < 1 + _CLOSE_FIT * np.sqrt(len(x))))
+    return Start(fitted._replace(centre=start), bool(typical < 1 + _CLOSE_FIT * np.sqrt(len(x))))
 
 
 def _leave_cliff(evaluate: Evaluate, x: np.ndarray) -> np.ndarray:
@@ -76,10 +76,10 @@ def _leave_cliff(evaluate: Evaluate, x: np.ndarray) -> np.ndarray:
         height = np.maximum(-outputs[:, :1], _CLIFF)
         return np.hstack([-np.log(height), outputs[:, 1:] / height * (height > _CLIFF)])
 
-    return _descend(flattened, Whitening.diagonal(x, np.ones(len(x))))
+    return descend(flattened, Whitening.diagonal(x, np.ones(len(x))))
 
 
-def _laplace(
+def laplace(
     evaluate: Evaluate, whitening: Whitening, kind: str, rng: np.random.Generator
 ) -> Whitening | None:
     """The mode and the curvature there, or None if there is no sound one.
@@ -88,7 +88,7 @@ def _laplace(
     last round's: deep in a funnel, one measurement can look like a mode through rounding alone.
     """
     for _ in range(_ROUNDS):
-        mode = whitening._replace(centre=_descend(evaluate, whitening))
+        mode = whitening._replace(centre=descend(evaluate, whitening))
         output = evaluate(mode.centre[None])[0]
         whitening, confirmed = _curvature(evaluate, mode, output, kind, rng)
         if confirmed and np.sum(whitening.transpose(output[1:]) ** 2) < _AT_THE_MODE:
@@ -96,7 +96,7 @@ def _laplace(
     return None
 
 
-def _descend(evaluate: Evaluate, whitening: Whitening) -> np.ndarray:
+def descend(evaluate: Evaluate, whitening: Whitening) -> np.ndarray:
     best, best_x, first = np.inf, whitening.centre, None
 
     def objective(z: np.ndarray) -> tuple[float, np.ndarray]:

@@ -1,0 +1,65 @@
+"""What the chains of a run share: the compiled model, and any set-up that is done once for all."""
+
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_zigzag.base.notices import Notice
+from pymc_zigzag.density.density import Density
+from pymc_zigzag.model.layout import Point
+from pymc_zigzag.model.target import Target
+from pymc_zigzag.options.options import Options
+
+
+class Setup(NamedTuple):
+    plan: Any  # What `Source.open` needs. None stands for the plain density.
+    n_grad: int
+    notices: list[Notice]
+
+
+class Source:
+    """Opens a plain density for each chain. Its subclasses set up other kinds.
+
+    A set-up depends on the initial point and the data, and on no chain's seed. So chains that start
+    alike get the same one, wherever they run, and the chain that does the work is charged for it.
+    """
+
+    def __init__(self, target: Target, options: Options) -> None:
+        self.target, self.options, self.layout = target, options, target.layout
+        self._done: dict[bytes, Setup] = {}
+        self._data: list[np.ndarray] = []
+        self._lock = threading.Lock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _lock=threading.Lock())
+
+    def open(self, point: Point, plan: Any = None) -> Density:
+        return Density(self.target, point)
+
+    def needs_setup(self, tune: bool) -> bool:
+        return False
+
+    def set_up(self, point: Point, poll: Callable[[], None]) -> Setup:
+        raise NotImplementedError
+
+    def for_chain(self, plan: Any) -> Any:
+        """A plan that one chain may change."""
+        return plan
+
+    def prepare(self, point: Point, tune: bool, poll: Callable[[], None] = lambda: None) -> Setup:
+        """The set-up for a chain that starts at `point`."""
+        if not self.needs_setup(tune):
+            return Setup(None, 0, [])
+        key = b"".join(np.asarray(value).tobytes() for value in self.target.values(point).values())
+        with self._lock:
+            data = self.target.data()
+            if list(map(id, data)) != list(map(id, self._data)):
+                self._done, self._data = {}, data
+            setup = self._done.get(key) or self.set_up(point, poll)
+            self._done[key] = setup._replace(n_grad=0)
+        return setup._replace(plan=None if setup.plan is None else self.for_chain(setup.plan))

@@ -1,0 +1,90 @@
+"""A map from a graph, whose coefficients can be fitted again as its curves are."""
+
+import numpy as np
+
+from pymc_zigzag.model.interpreter import Values, scalar_op
+from pymc_zigzag.model.rewriting import op_name
+from pymc_zigzag.transport import assembly
+from pymc_zigzag.transport.affine import ONE
+from pymc_zigzag.transport.map import Map
+from pymc_zigzag.transport.pattern import choose_order
+from pymc_zigzag.transport.reader import Reader
+from pymc_zigzag.transport.roles import DOTS, Roles
+from pymc_zigzag.transport.terms import read_terms
+
+# Rough costs of a gradient of the model, in the units of `Map.cost`: per entry of a node, per entry
+# of a node that calls the mathematical library, per product of a matrix product, and per node.
+_COST_OF_ENTRY, _COST_OF_FUNCTION, _COST_OF_PRODUCT, _COST_OF_NODE = 0.7, 12, 0.3, 15
+_FUNCTIONS = {"Exp", "Log", "Log1p", "Softplus", "Sigmoid", "GammaLn", "Tanh", "Erfc", "Log1mexp"}
+
+
+class Blueprint:
+    def __init__(self, roles: Roles, given: Values) -> None:
+        reader = Reader(roles, given)
+        products, self.curves = read_terms(reader)
+        self.model_cost = _model_cost(reader)
+        self.bases = [base for curve in self.curves for base in curve.bases]
+        self._grams = [assembly.gram_of_base(base, reader.tape) for base in self.bases]
+        fixed = assembly.fixed_entries(products, reader.tape)
+        self._fixed = np.concatenate([np.zeros(0), *(part.coefficient for part in fixed)])
+        parts: list = [*fixed, *self._grams]
+        row, column, node = (
+            np.concatenate([getattr(p, k) for p in parts]) for k in ("row", "column", "node")
+        )
+
+        size = len(reader.before)
+        self.order = choose_order(row[row >= 0], column[row >= 0], size)
+        rank = np.empty(size + 2, np.int64)
+        rank[self.order], rank[ONE], rank[assembly.LONG] = np.arange(size), size, size + 1
+        row, column = np.maximum(rank[row], rank[column]), np.minimum(rank[row], rank[column])
+        keys, self._slot = np.unique((node * size + column) * (size + 2) + row, return_inverse=True)
+        rest, row = np.divmod(keys, size + 2)
+        node, column = np.divmod(rest, size)
+
+        spans = dict(zip(roles.variables, (span for _, span in roles.layout.spans), strict=True))
+        scales, latent = (
+            np.array([i for v in group for i in range(spans[v].start, spans[v].stop)], np.int64)
+            for group in (roles.scales, roles.latent)
+        )
+        walking = np.flatnonzero(reader.before >= 0)
+        steps = np.column_stack([rank[walking], rank[reader.before[walking]]])
+        inputs = np.concatenate([np.zeros(0), *(np.ravel(given[v]) for v in roles.others)])
+        self.map = Map(
+            scales,
+            latent[self.order],
+            steps,
+            inputs,
+            *reader.tape.arrays(),
+            reader.results,
+            row,
+            column,
+            node,
+            np.zeros(len(row)),
+        )
+        self.set_parabolas(
+            [(np.ones(base.form.size), np.zeros(base.form.size)) for base in self.bases]
+        )
+
+    def set_parabolas(self, parabolas: list[tuple[np.ndarray, np.ndarray]]) -> None:
+        """Change the map's coefficients in place, for each base's `w` and `l`."""
+        fitted = [
+            g.coefficients(w / 2, linear)
+            for g, (w, linear) in zip(self._grams, parabolas, strict=True)
+        ]
+        self.map.coefficient[:] = np.bincount(self._slot, np.concatenate([self._fixed, *fitted]))
+
+
+def _model_cost(reader: Reader) -> float:
+    total = 0.0
+    for node in reader.roles.nodes:
+        output = node.outputs[0]
+        if output in reader.roles.kinds or output in reader.roles.scaled:
+            each = (
+                _COST_OF_FUNCTION
+                if scalar_op(node) and op_name(node) in _FUNCTIONS
+                else _COST_OF_ENTRY
+            )
+            if op_name(node) in DOTS:
+                each += _COST_OF_PRODUCT * reader.shape(node.inputs[0])[-1]
+            total += _COST_OF_NODE + each * reader.size(output)
+    return total

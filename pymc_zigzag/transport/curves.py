@@ -1,0 +1,151 @@
+"""Terms that are not Gaussian, and the parabolas that stand in for them.
+
+A curve's entries are functions of single entries of affine vectors, its *bases*, such as a linear
+predictor `η`. Each entry of a base gets `½ w η² + l η`, with the slope and the curvature that the
+term has on average over that entry's spread. That is Gaussian variational inference, by natural
+gradients (Khan and Lin 2017), and it also rounds off kinks.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from pytensor.graph.traversal import toposort
+
+from pymc_zigzag.model.interpreter import Values, evaluate, run, scalar_op
+from pymc_zigzag.model.rewriting import op_name
+from pymc_zigzag.transport.reader import Reader
+from pymc_zigzag.transport.roles import AFFINE, FIXED
+from pymc_zigzag.transport.tape import Scalars, TooLarge
+
+_NODE = math.sqrt(3)  # Of Gauss-Hermite quadrature with three points.
+_RETRIES, _NARROWING = 3, 0.03  # For entries whose spread reaches where there is no density.
+_POWERS = (0.5, 1.0, -0.5, -1.0)  # In which a scale may stretch a base.
+
+
+class Base:
+    def __init__(self, reader: Reader, variable: Any, which: np.ndarray) -> None:
+        self.variable, self.shape, self.form = (
+            variable,
+            reader.shape(variable),
+            reader.affine(variable),
+        )
+        self.which = which  # The entry of the base behind each entry of the curve, or -1.
+        # The parabola is `factor · (½ w (stretch · η)² + l · stretch · η)`.
+        self.stretch = self.factor = Scalars.constant(np.ones(self.form.size))
+
+    def gather(self, entries: np.ndarray) -> np.ndarray:
+        return np.bincount(self.which + 1, entries, self.form.size + 1)[1:]
+
+
+class Curve:
+    """`Σ weight · output` over the entries."""
+
+    def __init__(self, reader: Reader, output: Any, weight: Scalars) -> None:
+        self.output, self.weight = output, weight
+        roles, bases, outside, stack = reader.roles, {}, {}, [output]
+        seen = set()
+        while stack:
+            if (variable := stack.pop()) in seen:
+                continue
+            seen.add(variable)
+            if roles.kind(variable) == FIXED:
+                outside[variable] = reader.values[variable]
+            elif roles.kind(variable) == AFFINE and not _is_rescaling(variable, reader):
+                bases[variable] = None
+            else:
+                stack.extend(variable.owner.inputs)
+        self.nodes, self.outside = list(toposort([output], [*bases, *outside])), outside
+        self.bases = [Base(reader, base, self._trace(reader, base)) for base in bases]
+        self.scaled = [variable for variable in outside if variable in roles.scaled]
+        if len(self.bases) == 1 and self.bases[0].shape == reader.shape(output):
+            self._follow_scales(reader, self.bases[0])
+
+    def _trace(self, reader: Reader, base: Any) -> np.ndarray:
+        found = {base: reader.index(base).ravel()}
+        for node in self.nodes:
+            for output in node.outputs:
+                which = np.full(reader.size(output), -1)
+                for slot in (k for k in reader.roles.slots(node) if node.inputs[k] in found):
+                    source = node.inputs[slot]
+                    if scalar_op(node):
+                        target, entry = np.arange(len(which)), reader.spread(source, output)
+                    else:
+                        target, entry, _ = reader.links(output, slot)
+                    brought, held = found[source][entry], which[target]
+                    if ((held >= 0) & (brought >= 0) & (held != brought)).any():
+                        raise TooLarge(
+                            "a term that is not Gaussian ties entries of a vector together"
+                        )
+                    which[target] = np.maximum(held, brought)
+                found[output] = which
+        return found[self.output]
+
+    def _entries(self, given: Values) -> np.ndarray:
+        return np.ravel(run(self.nodes, {**self.outside, **given})[self.output])
+
+    def _follow_scales(self, reader: Reader, base: Base) -> None:
+        """Find the inputs that only stretch the base, or the term, as those of a Student t do."""
+        if not np.array_equal(base.which, np.arange(base.form.size)):
+            return
+
+        def rise(stretch: float, changed: Values) -> np.ndarray:
+            ends = [
+                {base.variable: np.full(base.shape, eta * stretch), **changed} for eta in (0.4, 1.3)
+            ]
+            return self._entries(ends[1]) - self._entries(ends[0])
+
+        tape, usual = reader.tape, rise(1.0, {}) if self.scaled else None
+        base.factor = Scalars(base.factor.coefficient, self.weight.node)
+        for variable in self.scaled:
+            if not variable.type.dtype.startswith("float") or usual is None:
+                continue
+            doubled = {variable: 2 * self.outside[variable]}
+            power = next((p for p in _POWERS if _same(rise(2**-p, doubled), usual)), None)
+            if power or _same(rise(1.0, doubled), 2 * usual):
+                scale = reader.scalars(variable).take(reader.spread(variable, self.output))
+                scale = Scalars(np.ones(len(scale.node)), scale.node)
+                if power:
+                    base.stretch = tape.mul(base.stretch, tape.power(scale, power))
+                else:
+                    base.factor = tape.mul(base.factor, scale)
+
+    def parabolas(
+        self, scales: Values, nodes: np.ndarray, means: list[np.ndarray], spreads: list[np.ndarray]
+    ) -> tuple[list[tuple[np.ndarray, np.ndarray]], int]:
+        """`w` and `l` for each base at these scales, and how often the term was evaluated."""
+        given = dict(zip(self.scaled, evaluate(self.scaled, scales), strict=True))
+        given |= {b.variable: m.reshape(b.shape) for b, m in zip(self.bases, means, strict=True)}
+        weight = self.weight.coefficient * nodes[self.weight.node]
+        middle, fits, count = self._entries(given), [], 1
+        for base, mean, spread in zip(self.bases, means, spreads, strict=True):
+            step = _NODE * spread
+            for _ in range(_RETRIES):
+                ends = (
+                    {**given, base.variable: (mean + s).reshape(base.shape)} for s in (step, -step)
+                )
+                up, down = (
+                    base.gather(np.where(weight != 0, weight * (self._entries(end) - middle), 0))
+                    for end in ends
+                )
+                count += 2
+                if (valid := np.isfinite(up + down)).all():
+                    break
+                step = np.where(valid, step, _NARROWING * step)
+            curvature = np.where(valid, np.abs(up + down) / step**2, 0.0)
+            linear = np.where(valid, (up - down) / (2 * step), 0.0) - curvature * mean
+            stretch, factor = nodes[base.stretch.node], nodes[base.factor.node]
+            fits.append((curvature / (factor * stretch**2), linear / (factor * stretch)))
+        return fits, count
+
+
+def _same(a: np.ndarray, b: np.ndarray) -> bool:
+    return bool(np.all(np.abs(a - b) <= 1e-5 * np.abs(b)))
+
+
+def _is_rescaling(variable: Any, reader: Reader) -> bool:
+    """Whether an affine node is a constant times another, which then serves as its base."""
+    node, roles = variable.owner, reader.roles
+    if node is None or op_name(node) not in ("Neg", "Mul", "Cast"):
+        return False
+    return not any(v in roles.scaled and roles.kind(v) == FIXED for v in node.inputs)

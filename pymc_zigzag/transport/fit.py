@@ -1,0 +1,164 @@
+"""Fitting a map: the parabolas of its curves at the mode of the scales, and that mode.
+
+`V(h, 0)` is the Laplace approximation of the scales' marginal. Unlike the joint mode, its mode does
+not sink into a funnel.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_zigzag.density.runner import Runner
+from pymc_zigzag.model.interpreter import Values
+from pymc_zigzag.process.engine import Engine
+from pymc_zigzag.process.foreign import Foreign, Random
+from pymc_zigzag.process.whitening import Whitening
+from pymc_zigzag.transport.building import Blueprint
+from pymc_zigzag.transport.map import Mapper
+from pymc_zigzag.transport.roles import Roles
+from pymc_zigzag.transport.triangles import unwarp
+from pymc_zigzag.tuning.start import Evaluate, laplace
+
+_ROUNDS = 8  # Of parabolas and scales in turn. Three or four are usual.
+_NEWTON_STEPS, _HALVINGS = 25, 20  # For a start far from the data, as with counts in the thousands.
+_SETTLED = 0.1  # A move, in standard deviations per coordinate, that ends a search.
+_PROBES = 32  # Draws that measure each base's spread, to about a tenth.
+_FIRST_SPREAD = 0.3
+_MOST_SPREAD = (
+    2.0  # Relative to the last. Faster growth can overshoot where a curve is exponential.
+)
+_SLACK = 0.1  # The rise in U per latent coordinate that a step may take, as its goal is no mode.
+_LEAST_PIVOT = 1e-11  # Below it, `Q` is singular but for rounding.
+_MOST_COST = 50  # Times the model's and the kernel's own cost. No gain has made up for more.
+COST_OF_KERNEL = 10  # Per coordinate, in the units of `Map.cost`.
+
+
+class Unfit(Exception):
+    """The text says why there is no map."""
+
+
+class Fit(NamedTuple):
+    mapper: Mapper
+    scales: Whitening  # Of their approximate marginal, centred on its mode.
+    cost: float  # Of a gradient with the map, relative to one without.
+
+
+def on_scales(evaluate: Evaluate, scales: np.ndarray, size: int) -> Evaluate:
+    """`-V(h, 0)` and its gradient, as a function of the scales alone."""
+
+    def restricted(rows: np.ndarray) -> np.ndarray:
+        u = np.zeros((len(rows), size))
+        u[:, scales] = rows
+        return evaluate(u)[:, np.concatenate([[0], scales + 1])]
+
+    return restricted
+
+
+class Fitter:
+    """`model` is the density in the model's coordinates. Its evaluations add up in `count`."""
+
+    def __init__(
+        self, roles: Roles, given: Values, model: Foreign, poll: Callable[[], None]
+    ) -> None:
+        self.roles, self.given, self._model = roles, given, model
+        self.plain, self.mapped = (Runner(Engine(roles.layout.size), poll) for _ in range(2))
+        self.plain.engine.link(model, Random(0, 0))
+        self.rng = np.random.default_rng(0)  # The fit belongs to no one chain.
+        self._readings = 0
+
+    @property
+    def count(self) -> int:
+        tallies = (runner.engine.state.tally[0]["n_grad"] for runner in (self.plain, self.mapped))
+        return self._readings + int(sum(tallies))
+
+    def fit(self, forced: bool) -> Fit:
+        self._readings += 1
+        blueprint, layout = Blueprint(self.roles, self.given), self.roles.layout
+        own = blueprint.model_cost + COST_OF_KERNEL * layout.size
+        map = blueprint.map
+        mapper = Mapper(map, map.pattern() if forced else map.pattern(most=_MOST_COST * own))
+        self.mapped.engine.link(mapper.around(self._model), Random(0, 0))
+        x = layout.flatten({variable.name: value for variable, value in self.given.items()})
+        marginal = on_scales(self.mapped.evaluate, map.scales, layout.size)
+        scales = Whitening.diagonal(
+            unwarp(x, layout, map.scales)[map.scales], np.ones(len(map.scales))
+        )
+        spreads = [np.full(base.form.size, _FIRST_SPREAD) for base in blueprint.bases]
+        for _ in range(_ROUNDS):
+            if blueprint.curves:
+                x, spreads = self._settle(blueprint, mapper, x, spreads)
+            if not len(map.scales):
+                break
+            before, scales = scales.centre, self._find_scales(marginal, scales)
+            x = mapper(self._at(scales.centre, map.scales))
+            if (
+                not blueprint.curves
+                or np.abs(scales.inverse(scales.centre - before)).max() < 3 * _SETTLED
+            ):
+                break
+        output = self.mapped.evaluate(self._at(scales.centre, map.scales)[None])
+        if not (np.isfinite(output).all() and mapper.least_pivot() > _LEAST_PIVOT):
+            raise Unfit("its precision matrix is singular")
+        return Fit(mapper, scales, 1 + map.cost(mapper.pattern) / own)
+
+    def _at(self, values: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        u = np.zeros(self.roles.layout.size)
+        u[scales] = values
+        return u
+
+    def _find_scales(self, marginal: Evaluate, scales: Whitening) -> Whitening:
+        if not np.isfinite(marginal(scales.centre[None])).all():
+            raise Unfit("its precision matrix is singular")
+        found = laplace(marginal, scales, "dense", self.rng)
+        if found is None:
+            raise Unfit("its scales have no mode")
+        return found
+
+    def _settle(
+        self, blueprint: Blueprint, mapper: Mapper, x: np.ndarray, spreads: list[np.ndarray]
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Newton's method for the parabolas at the scales of `x`. Returns the mean and spreads."""
+        map, bases, layout = mapper.map, blueprint.bases, self.roles.layout
+        values = layout.split(x)
+        scales = self.given | {v: values[v.name] for v in self.roles.scales}
+        u = np.tile(
+            self._at(unwarp(x, layout, map.scales)[map.scales], map.scales), (1 + _PROBES, 1)
+        )
+        u[1:, map.latent] = self.rng.normal(size=(_PROBES, len(map.latent)))
+        mapper(u[0])
+        nodes, height = mapper.nodes(), self.plain.evaluate(x[None])[0, 0]
+        rank = np.argsort(blueprint.order)
+        matrices = [base.form.matrix(nodes, len(rank)) for base in bases]
+        for _ in range(_NEWTON_STEPS):
+            y = np.append(mapper.columns(x)[rank], 1.0)
+            means, parabolas = [matrix @ y for matrix in matrices], []
+            for curve in blueprint.curves:
+                own = slice(len(parabolas), len(parabolas) + len(curve.bases))
+                fits, count = curve.parabolas(scales, nodes, means[own], spreads[own])
+                parabolas += fits
+                self._readings += count
+            blueprint.set_parabolas(parabolas)
+            draws = mapper(u)
+            if not np.isfinite(draws).all():
+                raise Unfit("its precision matrix is singular")
+            moves = np.vstack([mapper.columns(draws[1:] - draws[0])[:, rank].T, np.zeros(_PROBES)])
+            spreads = [
+                np.clip(
+                    np.sqrt(np.mean((matrix @ moves) ** 2, axis=1)), 1e-4 * old, _MOST_SPREAD * old
+                )
+                for matrix, old in zip(matrices, spreads, strict=True)
+            ]
+            distance, step = (
+                np.sqrt(np.mean(mapper.backward(x, layout)[map.latent] ** 2)),
+                draws[0] - x,
+            )
+            for _ in range(_HALVINGS):
+                reached = self.plain.evaluate((x + step)[None])[0, 0]
+                if reached > height - 1 - _SLACK * len(rank):
+                    x, height = x + step, reached
+                    break
+                step /= 2
+            if distance < _SETTLED:
+                break
+        return x, spreads

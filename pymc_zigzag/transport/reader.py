@@ -1,0 +1,254 @@
+"""Reading a graph entry by entry: as functions of the scales, and as affine vectors."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pymc_zigzag.model.indexing import WRITES, index_of
+from pymc_zigzag.model.interpreter import Values, apply_node, run, scalar_op, value_inputs
+from pymc_zigzag.model.rewriting import op_name
+from pymc_zigzag.transport import matrices, tape, triangles
+from pymc_zigzag.transport.affine import MOST_ENTRIES, Affine, Links, total
+from pymc_zigzag.transport.roles import DOTS, FIXED, SOLVES, Roles, is_linear, is_move
+from pymc_zigzag.transport.tape import Scalars, Tape, TooLarge
+
+_FUNCTIONS = {
+    "Exp": tape.EXP, "Log": tape.LOG, "Sigmoid": tape.SIGMOID, "Softplus": tape.SOFTPLUS,
+    "Tanh": tape.TANH, "Abs": tape.ABS, "Sin": tape.SIN, "Cos": tape.COS,
+}  # fmt: skip
+_POWERS = {"Sqr": 2.0, "Sqrt": 0.5, "Reciprocal": -1.0}
+_PRODUCTS = {"Mul", "TrueDiv", *DOTS, *SOLVES}
+
+
+class Reader:
+    """Shapes, indices and branches are as at the point `given`, and so is what cannot be read."""
+
+    def __init__(self, roles: Roles, given: Values) -> None:
+        self.roles, self.values = roles, run(roles.nodes, dict(given))
+        inputs = roles.scales + roles.others
+        ends = np.cumsum([1] + [self.size(variable) for variable in inputs])
+        self.tape = Tape(ends[-1] - 1)
+        self._scalars = {
+            variable: Scalars(np.ones(stop - start), np.arange(start, stop))
+            for variable, start, stop in zip(inputs, ends, ends[1:], strict=False)
+        }
+        jacobian = Scalars.constant(0.0)
+        for variable, block in zip(roles.variables, roles.layout.blocks, strict=True):
+            if (
+                block.transform == triangles.TRANSFORM
+                and variable in roles.scales
+                and variable.ndim == 1
+            ):
+                self._scalars[variable], part = triangles.warp(self._scalars[variable], self.tape)
+                jacobian = self.tape.add(jacobian, part)
+        # The nodes that hold the model's coordinate of each scale, and then their log Jacobian.
+        self.results = self.tape.nodes(
+            Scalars.joined([*(self._scalars[v] for v in roles.scales), jacobian])
+        )
+        # A walk is read in terms of its running sums, in which its precision is sparse.
+        self._affine: dict[Any, Affine] = {}
+        self.before, walks, start = np.zeros(0, np.int64), roles.walks(), 0
+        for variable in roles.latent:
+            own = start + self.index(variable)
+            before = np.full(own.shape, -1)
+            if variable in walks:
+                np.moveaxis(before, walks[variable], 0)[1:] = np.moveaxis(own, walks[variable], 0)[
+                    :-1
+                ]
+            rows, columns = np.arange(own.size), (own.ravel(), before.ravel())
+            parts = [
+                Affine(
+                    own.size, rows[c >= 0], c[c >= 0], 0 * c[c >= 0], np.full((c >= 0).sum(), sign)
+                )
+                for c, sign in zip(columns, (1.0, -1.0), strict=True)
+            ]
+            self._affine[variable] = total(parts, merge=False)
+            self.before, start = np.append(self.before, before), start + own.size
+
+    def shape(self, variable: Any) -> tuple[int, ...]:
+        return np.shape(self.values[variable])
+
+    def size(self, variable: Any) -> int:
+        return math.prod(self.shape(variable))
+
+    def index(self, variable: Any) -> np.ndarray:
+        return np.arange(self.size(variable)).reshape(self.shape(variable))
+
+    def spread(self, source: Any, output: Any) -> np.ndarray:
+        """Which entry of `source` broadcasting brings to each entry of `output`."""
+        return np.broadcast_to(self.index(source), self.shape(output)).ravel()
+
+    def affine(self, variable: Any) -> Affine:
+        if self.roles.kind(variable) == FIXED:
+            return Affine.of(self.scalars(variable))
+        if variable not in self._affine:
+            node, size = variable.owner, self.size(variable)
+            if op_name(node) == "CumOp":
+                self._affine[variable] = self._running_sum(node)
+            else:
+                slots = (
+                    self.roles.slots(node) if op_name(node) in _PRODUCTS else self._data_slots(node)
+                )
+                links = {k: self.links(variable, k) for k in slots}
+                parts = [
+                    self.affine(node.inputs[k]).mapped(links[k], size, self.tape) for k in slots
+                ]
+                merge = sum(len(link.target) for link in links.values()) > size
+                self._affine[variable] = total(parts, merge)
+        return self._affine[variable]
+
+    def _running_sum(self, node: Any) -> Affine:
+        """By doubling, so that parts cancel as they go."""
+        form, index = self.affine(node.inputs[0]), self.index(node.outputs[0])
+        index, reach = np.moveaxis(index, node.op.axis or 0, 0), 1
+        while reach < len(index):
+            links = Links.copying(index[reach:].ravel(), index[:-reach].ravel())
+            form, reach = total([form, form.mapped(links, form.size, self.tape)]), 2 * reach
+        return form
+
+    def scalars(self, variable: Any) -> Scalars:
+        if variable not in self._scalars:
+            found = self._follow(variable) if variable in self.roles.scaled else None
+            value = self.values[variable]
+            self._scalars[variable] = found or Scalars.constant(
+                value.toarray() if sparse.issparse(value) else value
+            )
+        return self._scalars[variable]
+
+    def _follow(self, variable: Any) -> Scalars | None:
+        node, tape = variable.owner, self.tape
+        name = op_name(node)
+        if name == "Cholesky":
+            lower = getattr(node.op, "core_op", node.op).lower
+            return matrices.cholesky(
+                self.scalars(node.inputs[0]), self.shape(variable)[-1], lower, tape
+            )
+        if name == "MatrixInverse":
+            return matrices.inverse(self.scalars(node.inputs[0]), self.shape(variable)[-1], tape)
+        if name == "Cast" and variable.type.dtype.startswith("float"):
+            return self.scalars(node.inputs[0])
+        slots = [int(name in SOLVES)] if name in _PRODUCTS else self._data_slots(node)
+        if not (is_linear(node, slots) or name in _PRODUCTS or is_move(node)):
+            return self._function(variable) if scalar_op(node) else None
+        targets, terms = [], []
+        for slot in slots:
+            links = self.links(variable, slot)
+            targets.append(links.target)
+            terms.append(tape.mul(self.scalars(node.inputs[slot]).take(links.source), links.factor))
+        return tape.total(Scalars.joined(terms), np.concatenate(targets), self.size(variable))
+
+    def _function(self, variable: Any) -> Scalars | None:
+        node, name = variable.owner, op_name(variable.owner)
+        if name not in {*_FUNCTIONS, *_POWERS, "Pow", "Log1p", "Expm1"}:
+            return None
+        a, *rest = (self.scalars(v).take(self.spread(v, variable)) for v in node.inputs)
+        one = Scalars.constant(np.ones(len(a.node)))
+        if name == "Log1p":
+            return self.tape.apply(tape.LOG, self.tape.add(one, a))
+        if name == "Expm1":
+            return self.tape.add(self.tape.apply(tape.EXP, a), one.times(-1))
+        if name in _FUNCTIONS:
+            return self.tape.apply(_FUNCTIONS[name], a)
+        if rest and rest[0].node.any():
+            return self.tape.apply(tape.EXP, self.tape.mul(rest[0], self.tape.apply(tape.LOG, a)))
+        return self.tape.power(a, rest[0].coefficient if rest else _POWERS[name])
+
+    def _data_slots(self, node: Any) -> list[int]:
+        """The inputs of a node whose entries reach its output, as against shapes and indices."""
+        name, slots = op_name(node), range(len(node.inputs))
+        if name in ("Switch", "Second"):
+            return list(slots[1:])
+        if scalar_op(node) or name == "MakeVector":
+            return list(slots)
+        if name == "Join":
+            return [k for k in slots if node.inputs[k].type.ndim]
+        return [0, 1] if isinstance(node.op, WRITES) else list(slots[: len(value_inputs(node)[:1])])
+
+    def links(self, output: Any, slot: int) -> Links:
+        """How the input at `slot` enters the output of a node that is linear in it."""
+        node = output.owner
+        name, source, targets = op_name(node), node.inputs[slot], np.arange(self.size(output))
+        if name in DOTS or name in SOLVES:
+            return self._product_links(output, slot)
+        if name == "Sum":
+            axes = range(source.ndim) if node.op.axis is None else node.op.axis
+            kept = np.expand_dims(self.index(output), tuple(axes))
+            return Links.copying(
+                np.broadcast_to(kept, self.shape(source)).ravel(), self.index(source).ravel()
+            )
+        if name == "CumOp":
+            index = np.moveaxis(self.index(output), node.op.axis or 0, 0)
+            _check_size(len(index) * index.size)
+            return Links.copying(*(index[k].ravel() for k in np.tril_indices(len(index))))
+        if is_move(node):
+            return self._move_links(output, slot)
+        sign = -1.0 if name == "Neg" or (name, slot) == ("Sub", 1) else 1.0
+        links = Links.copying(targets, self.spread(source, output), sign)
+        if name == "Switch":
+            taken = np.broadcast_to(self.values[node.inputs[0]], self.shape(output)).ravel() != 0
+            taken = taken == (slot == 1)
+            return Links.copying(targets[taken], links.source[taken])
+        if name not in _PRODUCTS:
+            return links
+        others = [v for k, v in enumerate(node.inputs) if k != slot]
+        return links._replace(factor=self.product(others, output, -1 if name == "TrueDiv" else 1))
+
+    def product(self, factors: list[Any], output: Any, power: int = 1) -> Scalars:
+        """The entrywise product of a power of each of `factors`, in the shape of `output`."""
+        parts = [
+            self.tape.power(self.scalars(v), power).take(self.spread(v, output)) for v in factors
+        ]
+        return functools.reduce(
+            self.tape.mul, parts or [Scalars.constant(np.ones(self.size(output)))]
+        )
+
+    def _move_links(self, output: Any, slot: int) -> Links:
+        """Send the entries' numbers through the node, and see where they come out."""
+        node, source = output.owner, output.owner.inputs[slot]
+        inputs = [self.values[variable] for variable in node.inputs]
+        if isinstance(node.op, WRITES) and slot == 1:
+            pair = np.broadcast_arrays(
+                self.index(output)[index_of(node, inputs)], self.index(source)
+            )
+            return Links.copying(*(array.ravel() for array in pair))
+        for k in self._data_slots(node):
+            inputs[k] = (
+                self.index(source) + 1.0 if k == slot else np.zeros(self.shape(node.inputs[k]))
+            )
+        numbers = np.ravel(apply_node(node, inputs)[output.index]).astype(np.int64)
+        targets = np.flatnonzero(numbers)
+        return Links.copying(targets, numbers[targets] - 1)
+
+    def contraction(self, output: Any) -> list[np.ndarray]:
+        """For each scalar product in a product of matrices, its entry of the output and of each side."""
+        node = output.owner
+        left, right = (self.index(variable) for variable in node.inputs)
+        if op_name(node) in SOLVES and getattr(node.op, "core_op", node.op).b_ndim == 1:
+            right = right[..., None]
+        left, right = (
+            left[None] if left.ndim == 1 else left,
+            right[:, None] if right.ndim == 1 else right,
+        )
+        batch = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+        target = self.index(output).reshape(*batch, left.shape[-2], 1, right.shape[-1])
+        _check_size(target.size * left.shape[-1])
+        return [
+            a.ravel() for a in np.broadcast_arrays(target, left[..., None], right[..., None, :, :])
+        ]
+
+    def _product_links(self, output: Any, slot: int) -> Links:
+        node = output.owner
+        target, *sides = self.contraction(output)
+        other = self.scalars(node.inputs[1 - slot])
+        if op_name(node) in SOLVES:
+            other = matrices.inverse(other, self.shape(node.inputs[0])[-1], self.tape)
+        live = np.flatnonzero(other.coefficient[sides[1 - slot]])
+        return Links(target[live], sides[slot][live], other.take(sides[1 - slot][live]))
+
+
+def _check_size(entries: int) -> None:
+    if entries > MOST_ENTRIES:
+        raise TooLarge("it multiplies by too large a matrix")

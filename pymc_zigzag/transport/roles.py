@@ -1,0 +1,175 @@
+"""From the graph alone: which variables are scales, and how each node depends on the rest."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors, toposort
+
+from pymc_zigzag.model.indexing import READS, WRITES
+from pymc_zigzag.model.interpreter import descendants, scalar_op, value_inputs
+from pymc_zigzag.model.layout import Layout
+from pymc_zigzag.model.rewriting import inlined, op_name, rebuilt, unchecked
+from pymc_zigzag.transport import triangles
+
+# How a node depends on the latent variables. Each entry of a CURVED node is any function of single
+# entries of affine nodes, and a SUMMED node is linear in those.
+FIXED, AFFINE, QUADRATIC, CURVED, SUMMED, OPAQUE = range(6)
+
+DOTS = {"Dot", "Dot22", "BatchedDot", "StructuredDot"}
+SOLVES = {"Solve", "SolveTriangular"}
+_MOVES = {
+    "DimShuffle", "Reshape", "SpecifyShape", "Join", "Split", "Alloc", "MakeVector", "ExtractDiag",
+    "Repeat", "ScalarFromTensor", "TensorFromScalar", "ViewOp", "JoinDims", "SplitDims",
+}  # fmt: skip
+_ADDITIVE = {"Add", "Sub", "Neg", "Cast", "Identity", "Second", "Sum"}
+
+# Every scale adds a row to the whitening, and is left to cross its own funnels.
+_MOST_TRANSFORMED, _MOST_SCALES = 64, 256
+_FEWEST_EFFECTS = 4  # Fewer entries with a learnt prior make too shallow a funnel to matter.
+_LINEAR_TRANSFORMS = ("", "ZeroSumTransform")
+
+
+def is_move(node: Any) -> bool:
+    """Whether each entry of the outputs is a copy of an entry of an input, or a sum of such."""
+    return type(node.op).__name__ in _MOVES or isinstance(node.op, READS + WRITES)
+
+
+def is_square(node: Any) -> bool:
+    if op_name(node) != "Pow":
+        return op_name(node) == "Sqr"
+    return isinstance(node.inputs[1], Constant) and bool((node.inputs[1].data == 2).all())
+
+
+def is_linear(node: Any, slots: Sequence[int]) -> bool:
+    """Whether a node is affine in the inputs at `slots` together, for fixed other inputs."""
+    name = op_name(node)
+    if any(not node.inputs[slot].type.dtype.startswith("float") for slot in slots):
+        return False
+    if name in _ADDITIVE or is_move(node):
+        return node.outputs[0].type.dtype.startswith("float")
+    if name == "CumOp":
+        return node.op.mode == "add"
+    if name == "Switch":
+        return 0 not in slots
+    if name == "Mul" or name in DOTS:
+        return len(slots) == 1
+    return list(slots) == {"TrueDiv": [0], **{solve: [1] for solve in SOLVES}}.get(name)
+
+
+class Roles:
+    """`logp` is a function of `variables`, which are ours, and of `others`."""
+
+    def __init__(self, model: Any, logp: Any, variables: Sequence[Any], layout: Layout) -> None:
+        self.model, self.variables, self.layout = model, list(variables), layout
+        self.logp = rebuilt(rebuilt([logp], inlined), unchecked)[0]
+        self.nodes = list(toposort([self.logp]))
+        used = {source for node in self.nodes for source in node.inputs}
+        self.others = [v for v in model.value_vars if v in used and v not in self.variables]
+        self.sizes = {v: math.prod(b.shape) for v, b in zip(variables, layout.blocks, strict=True)}
+        scales = self._choose_scales()
+        self.scales = [variable for variable in variables if variable in scales]
+        self.latent = [variable for variable in variables if variable not in scales]
+        self.scaled = descendants(self.nodes, self.scales + self.others)
+        self.kinds = dict.fromkeys(self.latent, AFFINE)
+        self.entrywise = set(self.latent)  # The nodes that a CURVED one can be made of.
+        for node in self.nodes:
+            if slots := self.slots(node):
+                self._classify(node, slots)
+
+    def kind(self, variable: Any) -> int:
+        return self.kinds.get(variable, FIXED)
+
+    def slots(self, node: Any) -> list[int]:
+        """Which inputs of a node depend on the latent variables."""
+        counted = value_inputs(node)
+        return [k for k, v in enumerate(node.inputs) if v in self.kinds and v in counted]
+
+    def names(self, variables: Iterable[Any]) -> list[str]:
+        return [self.model.values_to_rvs[variable].name for variable in variables]
+
+    @property
+    def readable(self) -> bool:
+        return FIXED < self.kind(self.logp) < OPAQUE
+
+    def is_hierarchy(self) -> bool:
+        """Whether some scale sets the spread of latent variables, and not just that of the data."""
+        model = self.model
+        scales = {model.values_to_rvs[v] for v in self.scales + self.others}
+        latent = {model.values_to_rvs[v] for v in self.latent}
+        if sum(self.sizes[v] for v in self.latent) < _FEWEST_EFFECTS:
+            return False
+        if any(scales & self._parents(rv) for rv in latent):
+            return True
+        parameters = [v for rv in model.observed_RVs for v in rv.owner.inputs] + model.potentials
+        nodes = list(toposort(parameters, model.free_RVs))
+        scaled, moving = descendants(nodes, scales), descendants(nodes, latent)
+        return any(
+            op_name(node) in {"Mul", "TrueDiv", "Einsum", *DOTS}
+            and any(v in scaled and v not in moving for v in node.inputs)
+            and any(v in moving for v in node.inputs)
+            for node in nodes
+        )
+
+    def walks(self) -> dict[Any, int]:
+        """The latent variables that are steps of a cumulative sum, and along which axis."""
+        found = {}
+        for node in self.nodes:
+            if op_name(node) == "CumOp" and self.kind(node.outputs[0]) == AFFINE:
+                for source in ancestors(node.inputs):
+                    if source in self.latent and source.ndim == node.inputs[0].ndim:
+                        found[source] = getattr(node.op, "axis", None) or 0
+        return found
+
+    def _parents(self, rv: Any) -> set[Any]:
+        return set(ancestors(rv.owner.inputs, self.model.free_RVs)) & set(self.model.free_RVs)
+
+    def _choose_scales(self) -> set[Any]:
+        """Small transformed variables, and the smaller side of every product of two variables."""
+        eligible = {
+            v
+            for v, size in self.sizes.items()
+            if size < _FEWEST_EFFECTS
+            or (size <= _MOST_SCALES and not self._parents(self.model.values_to_rvs[v]))
+            or self.layout.blocks[self.variables.index(v)].transform == triangles.TRANSFORM
+        }
+        scales = {
+            v
+            for v, block in zip(self.variables, self.layout.blocks, strict=True)
+            if block.transform not in _LINEAR_TRANSFORMS
+            and v in eligible
+            and self.sizes[v] <= _MOST_TRANSFORMED
+        }
+        sources: dict[Any, set[Any]] = {v: {v} for v in self.variables}
+        for node in self.nodes:
+            sides = [sources.get(v, set()) - scales for v in value_inputs(node)]
+            sources.update(dict.fromkeys(node.outputs, set().union(*sides)))
+            name, rivals = op_name(node), [side for side in sides if side]
+            if name in SOLVES or name == "Cholesky":
+                rivals = sides[:1]
+            elif name in ("TrueDiv", "Pow"):
+                rivals = sides[1:]
+            elif name == "Mul" or name in DOTS:
+                rivals = sorted(rivals, key=lambda side: sum(self.sizes[v] for v in side))
+                rivals = [side for side in rivals[:-1] if not side & rivals[-1]]
+            else:
+                continue
+            scales.update(*(side for side in rivals if side <= eligible))
+        return scales
+
+    def _classify(self, node: Any, slots: list[int]) -> None:
+        kinds = [self.kinds[node.inputs[slot]] for slot in slots]
+        entrywise = (scalar_op(node) is not None or is_move(node)) and all(
+            node.inputs[slot] in self.entrywise for slot in slots
+        )
+        product = op_name(node) == "Mul" or op_name(node) in DOTS
+        if is_linear(node, slots):
+            kind = SUMMED if max(kinds) == CURVED and not entrywise else max(kinds)
+        elif (product and kinds == [AFFINE, AFFINE]) or (is_square(node) and kinds == [AFFINE]):
+            kind = QUADRATIC
+        else:
+            kind = CURVED if entrywise and scalar_op(node) is not None else OPAQUE
+        self.kinds.update(dict.fromkeys(node.outputs, kind))
+        if entrywise or kind == AFFINE:
+            self.entrywise.update(node.outputs)

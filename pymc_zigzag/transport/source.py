@@ -1,0 +1,88 @@
+"""Looking for a transport in a model, and keeping it if it pays."""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_zigzag.base.notices import Notice
+from pymc_zigzag.density.density import Density
+from pymc_zigzag.density.source import Setup, Source
+from pymc_zigzag.model.interpreter import Values
+from pymc_zigzag.model.layout import Point, quoted
+from pymc_zigzag.model.target import Target
+from pymc_zigzag.options.options import Options
+from pymc_zigzag.process.foreign import Foreign
+from pymc_zigzag.transport import verdict
+from pymc_zigzag.transport.density import Transported
+from pymc_zigzag.transport.fit import Fit, Fitter, Unfit
+from pymc_zigzag.transport.map import Mapper, load_loops
+from pymc_zigzag.transport.roles import Roles
+from pymc_zigzag.transport.tape import TooLarge
+
+_log = logging.getLogger("pymc.zigzag")
+
+
+def worth_trying(roles: Roles, options: Options) -> bool:
+    """Without a hierarchy, a map can only do what a dense whitening does."""
+    if options.precondition == "transport":
+        return True
+    large = options.whitening_kind(roles.layout.size) != "dense"
+    return roles.readable and (large or roles.is_hierarchy())
+
+
+def find_transport(
+    roles: Roles, options: Options, given: Values, model: Foreign, poll: Callable[[], None]
+) -> Setup:
+    """A fit as the plan, or None if there is none that pays. Either way one notice says so."""
+    forced, fitter = options.precondition == "transport", Fitter(roles, given, model, poll)
+    latent, scales = quoted(roles.names(roles.latent)), quoted(roles.names(roles.scales))
+    found = f"{latent or 'nothing'} given the scales {scales}" if scales else latent
+    try:
+        if not roles.readable:
+            raise Unfit("logp is not a sum of terms in linear functions of them")
+        with np.errstate(all="ignore"):
+            fit = fitter.fit(forced)
+            gain = (
+                np.inf
+                if forced
+                else verdict.gain(fitter, fit, options.whitening_kind(roles.layout.size))
+            )
+        _log.debug("The transport should save a factor of %.3g at a cost of %.3g.", gain, fit.cost)
+        if not gain > fit.cost:
+            raise Unfit("it would cost more than it saves")
+    except (Unfit, TooLarge, np.linalg.LinAlgError, RecursionError) as error:
+        text = f"ZigZag found no use for a transport of {found}: {error}. It whitens linearly."
+        return Setup(None, fitter.count, [Notice("transport", text, "warn" if forced else "info")])
+    text = f"ZigZag samples through a transport of {found}."
+    return Setup(fit, fitter.count, [Notice("transport", text, "info")])
+
+
+def own_copy(fit: Fit) -> Fit:
+    map = fit.mapper.map
+    return fit._replace(mapper=Mapper(map._replace(inputs=map.inputs.copy()), fit.mapper.pattern))
+
+
+class TransportSource(Source):
+    def __init__(self, target: Target, options: Options, roles: Roles) -> None:
+        super().__init__(target, options)
+        self.roles = roles
+        load_loops()
+
+    def needs_setup(self, tune: bool) -> bool:
+        return tune or self.options.precondition == "transport"
+
+    def set_up(self, point: Point, poll: Callable[[], None]) -> Setup:
+        model = Density(self.target, point)
+        return find_transport(
+            self.roles, self.options, self.target.values(point), model.foreign, poll
+        )
+
+    def for_chain(self, plan: Any) -> Any:
+        return own_copy(plan)
+
+    def open(self, point: Point, plan: Any = None) -> Density:
+        density = super().open(point)
+        names = [variable.name for variable in self.roles.others]
+        return density if plan is None else Transported(density, plan, names)

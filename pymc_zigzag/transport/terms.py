@@ -1,0 +1,65 @@
+"""The potential as a sum of products of affine vectors, and of curves in such vectors."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_zigzag.model.rewriting import op_name
+from pymc_zigzag.transport.affine import Affine, Links, total
+from pymc_zigzag.transport.curves import Curve
+from pymc_zigzag.transport.reader import Reader
+from pymc_zigzag.transport.roles import AFFINE, CURVED, DOTS, FIXED, is_linear
+from pymc_zigzag.transport.tape import Scalars
+
+
+class Product(NamedTuple):
+    """`Σ weight · left · right` over the entries."""
+
+    weight: Scalars
+    left: Affine
+    right: Affine
+
+
+def read_terms(reader: Reader) -> tuple[list[Product], list[Curve]]:
+    """Go down from logp, with the weight that each entry of each node has in `U = -logp`."""
+    roles, tape = reader.roles, reader.tape
+    products: list[Product] = []
+    curves: list[Curve] = []
+    stack = [(roles.logp, Scalars.constant(-1.0))]
+    while stack:
+        variable, weight = stack.pop()
+        node, kind = variable.owner, roles.kind(variable)
+        if kind == FIXED or not weight.coefficient.any():
+            continue
+        if kind == AFFINE:
+            ones = Affine.of(Scalars.constant(np.ones(len(weight.node))))
+            products.append(Product(weight, reader.affine(variable), ones))
+        elif kind == CURVED:
+            curves.append(Curve(reader, variable, weight))
+        elif is_linear(node, roles.slots(node)):
+            for slot in roles.slots(node):
+                links, source = reader.links(variable, slot), node.inputs[slot]
+                parts = tape.mul(weight.take(links.target), links.factor)
+                stack.append((source, tape.total(parts, links.source, reader.size(source))))
+        else:
+            products.append(_product(reader, variable, weight))
+    return products, curves
+
+
+def _product(reader: Reader, variable: Any, weight: Scalars) -> Product:
+    node, slots = variable.owner, reader.roles.slots(variable.owner)
+    if len(slots) == 1:
+        return Product(weight, *[reader.affine(node.inputs[0])] * 2)
+    if op_name(node) in DOTS:
+        target, *sides = reader.contraction(variable)
+        weight = weight.take(target)
+    else:
+        sides = [reader.spread(node.inputs[slot], variable) for slot in slots]
+        factors = [source for k, source in enumerate(node.inputs) if k not in slots]
+        weight = reader.tape.mul(weight, reader.product(factors, variable))
+    rows = np.arange(len(weight.node))
+    forms = (
+        reader.affine(node.inputs[slot]).mapped(Links.copying(rows, side), len(rows), reader.tape)
+        for slot, side in zip(slots, sides, strict=True)
+    )
+    return Product(weight, *(total([form], merge=False) for form in forms))

@@ -1,0 +1,41 @@
+"""Whether a map pays, from draws of its own Gaussian and from counts of operations.
+
+The same draws are seen in the map's coordinates and in the model's. Each set gets the best linear
+whitening that warm-up could learn, and what is then left over predicts the gradients per effective
+sample. No clock has a say, so a seed gives the same draws on any machine.
+"""
+
+import numpy as np
+
+from pymc_zigzag.process.whitening import Whitening
+from pymc_zigzag.transport.fit import Fit, Fitter
+from pymc_zigzag.tuning.estimate import estimate
+
+_FEWEST_DRAWS = 64  # A dense whitening takes two more per coordinate.
+_LEAST_VALID = 0.75  # The share of the draws that must have a density.
+
+
+def gain(fitter: Fitter, fit: Fit, kind: str) -> float:
+    """The factor by which the map is expected to save gradients. `kind` is of the whitening."""
+    map, size = fit.mapper.map, fitter.roles.layout.size
+    u = fitter.rng.normal(size=(_FEWEST_DRAWS + 2 * size * (kind == "dense"), size))
+    u[:, map.scales] = fit.scales.position(u[:, map.scales])
+    x = fit.mapper(u)
+    mapped, plain = fitter.mapped.evaluate(u), fitter.plain.evaluate(x)
+    valid = np.isfinite(mapped).all(axis=1) & np.isfinite(plain).all(axis=1)
+    if valid.mean() < _LEAST_VALID:
+        return 0.0
+    return _work(x[valid], -plain[valid, 1:], kind) / _work(u[valid], -mapped[valid, 1:], kind)
+
+
+def _work(x: np.ndarray, gradient: np.ndarray, kind: str) -> float:
+    """Gradients per unit of time, times the time that the slowest coordinate needs."""
+    whitening = Whitening.diagonal(x[0], x.std(axis=0) + 1e-300)
+    whitening = estimate("diagonal" if kind == "low-rank" else kind, whitening, x, gradient, False)
+    z, pulled = (
+        whitening.inverse(x - x.mean(axis=0)),
+        whitening.transpose(gradient - gradient.mean(axis=0)),
+    )
+    surprise = pulled - z * (np.sum(z * pulled, axis=0) / np.sum(z * z, axis=0))
+    slowest = max(np.max(z.std(axis=0) * pulled.std(axis=0)), 1.0)
+    return (0.5 + np.sqrt(surprise.std(axis=0).sum())) * slowest
