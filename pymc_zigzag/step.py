@@ -1,5 +1,6 @@
 """The Zig-Zag sampler as a PyMC step."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -16,8 +17,8 @@ from rich.table import Column
 from pymc_zigzag.base.checks import ExcessRate
 from pymc_zigzag.base.compat import ChainAwareStep
 from pymc_zigzag.base.notices import Sender
-from pymc_zigzag.chain.sources import compile_source
-from pymc_zigzag.model.layout import Layout, Point
+from pymc_zigzag.chain.sources import compile_source, own_variables
+from pymc_zigzag.model.layout import Layout, Point, quoted
 from pymc_zigzag.model.variables import choose_variables, is_continuous
 from pymc_zigzag.options.bounds import Bound
 from pymc_zigzag.options.options import Options
@@ -71,6 +72,12 @@ class ZigZag(ChainAwareStep):
         rate or one per coordinate.
     max_grad : int
         The cap on gradients per draw.
+    subsample : bool or int
+        Estimate the gradient of a tall likelihood from a batch of rows, of this size or with True
+        of a tuned one. The draws remain those of the full posterior.
+    sticky : bool
+        Sample each product of a Bernoulli indicator and a continuous coefficient as a spike and a
+        slab. The step then takes the indicators too.
     model, rng, initial_point, compile_kwargs, blocked
         As for PyMC's own steps. The model is compiled with Numba unless `compile_kwargs` names
         another `mode`.
@@ -86,6 +93,8 @@ class ZigZag(ChainAwareStep):
 
     def __new__(cls, vars: Any = None, **options: Any) -> Any:
         """PyMC would make an unblocked step of every variable, whether it is ours or not."""
+        if options.get("blocked") is False and (options.get("sticky") or options.get("subsample")):
+            raise ValueError("`sticky` and `subsample` need one block. Drop `blocked=False`.")
         if vars is None and options.get("blocked") is False:
             vars = choose_variables(modelcontext(options.get("model")), None)
         return (
@@ -106,6 +115,8 @@ class ZigZag(ChainAwareStep):
         bound: Bound | None = None,
         excess_rate: ExcessRate = None,
         max_grad: int = 50_000,
+        subsample: bool | int = False,
+        sticky: bool = False,
         model: Any = None,
         rng: Any = None,
         initial_point: Point | None = None,
@@ -113,10 +124,19 @@ class ZigZag(ChainAwareStep):
         blocked: bool = True,
     ) -> None:
         self._options = Options(
-            tolerance, interval, precondition, method, skeleton, bound, excess_rate, max_grad
+            tolerance,
+            interval,
+            precondition,
+            method,
+            skeleton,
+            bound,
+            excess_rate,
+            max_grad,
+            subsample,
+            sticky,
         )
         self._model, self._compile_kwargs = modelcontext(model), compile_kwargs
-        self.vars = choose_variables(self._model, vars)
+        self.vars = own_variables(self._model, vars, sticky)
         self.rng = get_random_generator(rng)
         self.blocked = blocked
         if skeleton:
@@ -126,6 +146,12 @@ class ZigZag(ChainAwareStep):
             ]
         self._sender = Sender()
         self._compile(self._model.initial_point(0) if initial_point is None else initial_point)
+        if costly := self._source.costly:
+            warnings.warn(
+                f"pm.sample computes {quoted(costly)} on all rows for every draw, which undoes "
+                "`subsample`. Leave it out with `var_names`, or use pymc_zigzag.sample.",
+                stacklevel=2,
+            )
         self.begin_chain()
 
     def _compile(self, point: Point) -> None:
@@ -142,7 +168,7 @@ class ZigZag(ChainAwareStep):
 
     def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         if self._stepper is None:
-            if Layout.of(self._model, self.vars, point) != self._source.layout:
+            if Layout.of(self._model, self.vars, point) != self._source.returned:
                 self._compile(point)  # New data have changed a variable's shape.
             self._stepper = Stepper(self._source, point, self.rng, self.tune)
         values, row, record = self._stepper.draw(self._source, point, self.rng, self.tune)

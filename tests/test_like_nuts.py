@@ -40,9 +40,10 @@ def test_a_variable_that_another_step_claims_is_left_to_it(monkeypatch):
             assert [value.name for value in step.vars] == ["x"]
         with pytest.warns(UserWarning, match="'forest' belongs to Forester"):
             zz.ZigZag([forest])
-    with pm.Model(), pytest.raises(ValueError, match=r"'forest'.*pm\.sample\(step=ZigZag"):
+    with pm.Model():
         pm.Flat("forest")
-        native()
+        with pytest.raises(ValueError, match=r"'forest'.*pm\.sample\(step=ZigZag"):
+            native()
 
 
 CODES = np.array([1, 2, 3])
@@ -60,15 +61,17 @@ BAD_INDEXING = {
 @both_ways
 @pytest.mark.parametrize("kind", BAD_INDEXING)
 def test_an_index_out_of_range(way, kind):
-    with pm.Model(), pytest.raises(IndexError, match="count from 0"):
+    with pm.Model():
         pm.Normal("y", BAD_INDEXING[kind](pm.Normal("mu", shape=(3, 3))), observed=np.zeros(3))
-        way(**SHORT)
+        with pytest.raises(IndexError, match="count from 0"):
+            way(**SHORT)
 
 
 def test_an_index_out_of_range_in_a_deterministic():
-    with pm.Model(), pytest.raises(IndexError, match="'mu'"):
+    with pm.Model():
         pm.Deterministic("picked", pm.Normal("mu", shape=3)[CODES])
-        native(**SHORT)
+        with pytest.raises(IndexError, match="'mu'"):
+            native(**SHORT)
 
 
 def test_an_index_that_new_data_or_another_variable_puts_out_of_range():

@@ -23,11 +23,11 @@ def check_number(name: str, value: Any, wanted: str, below: float = math.inf) ->
         raise error(f"`{name}` must be a finite number {wanted}; got {value!r}.")
 
 
-def check_count(name: str, value: Any, least: int) -> None:
+def check_count(name: str, value: Any, least: int, otherwise: str = "") -> None:
     is_integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not (is_integer and value >= least):
         error = ValueError if is_integer else TypeError
-        raise error(f"`{name}` must be an integer of at least {least}; got {value!r}.")
+        raise error(f"`{name}` must be {otherwise}an integer of at least {least}; got {value!r}.")
 
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:

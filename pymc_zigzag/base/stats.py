@@ -26,8 +26,12 @@ def has_counts(stats: xr.Dataset) -> bool:
 
 
 def count_gradients(stats: xr.Dataset) -> float:
-    """The gradients that all the steps behind these stats say they evaluated."""
-    total = _total(columns(stats, *_COUNTS))
+    """The gradients that all the steps behind these stats say they evaluated.
+
+    Where ZigZag says how many passes over the data they came to, each pass counts as one.
+    """
+    passes = columns(stats, "n_passes")
+    total = _total(passes + columns(stats, *_COUNTS[bool(passes) :]))
     if total <= 0:
         raise ValueError(
             "The result has no gradient counts: `sample_stats` has neither 'n_grad' (ZigZag) nor "

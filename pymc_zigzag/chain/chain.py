@@ -34,6 +34,7 @@ class Chain:
         self.engine = Engine(layout.size)
         self.warmup: Warmup | None = None
         self.plan: Any = None  # Of the set-up.
+        self.owed = 0.0  # Its passes over the data.
         self.count = 0  # Draws so far, those of warm-up included.
         self.notices: list[Notice] = []
 
@@ -63,7 +64,7 @@ class Chain:
         """Go to the initial point, or near it, and refuse one without density."""
         self._initial = placing.place(self.engine, self._density, values, self._rng)
 
-    def prepare(self, tune: bool) -> None:
+    def prepare(self, tune: bool) -> Setup:
         """Take up the source's set-up for the initial point, and its cost if it was done for us."""
         setup = self._source.prepare(self._initial, tune, self._runner.poll)
         self.charge(setup)
@@ -71,15 +72,21 @@ class Chain:
         if self.plan is not None:
             self._open(self._initial)
             self.engine.place(self._density.position(self._initial))
+        return setup
 
     def charge(self, setup: Setup) -> None:
-        self.engine.state.tally["n_grad"] += setup.n_grad
+        for name in ("n_grad", "n_passes"):
+            self.engine.state.tally[name] += setup.n_grad
+        self.owed += setup.n_passes
 
     def start(self, tune: bool) -> None:
         """Begin there, or with `tune` wherever a jitter and the optimiser lead from there."""
         engine, guide = self.engine, self._density.guide(self.options)
         configure(engine, self.options, tune)
         engine.launch(self._rng)
+        # Draws are finished in batches that depend on the clock, so that has its own generator.
+        self.finishing_seed = int(self._rng.integers(2**63))
+        self.finishing = np.random.default_rng([self.finishing_seed, 0])
         x, output = engine.anchor.x.copy(), engine.anchor.output
         if tune:
             output = engine.place(guide.leave(self._runner.evaluate, x, self._rng))
@@ -104,8 +111,10 @@ class Chain:
         if self.warmup is None:
             return
         self._choose_method(self.warmup)
-        if self.options.method == "thinning" and (
-            fault := false_gradient(self.engine, self.layout)
+        if (
+            self.options.method != "adjusted"
+            and not self.options.may_adjust
+            and (fault := false_gradient(self.engine, self.layout))
         ):
             self.notices.append(misled(fault))
         if names := self.warmup.unsettled(self.engine):
@@ -117,11 +126,18 @@ class Chain:
         engine = self.engine
         engine.settings["max_grad"] = self.options.max_grad
         engine.begin_path(self.record)
-        self.departure = engine.state.whitening, engine.velocity.copy(), self._density.chart()
+        self.departure = (
+            engine.state.whitening,
+            engine.heading,
+            self._density.chart(),
+            engine.anchor.z.copy(),
+        )
+        engine.state.tally["n_passes"] += self.owed
+        self.finishing = np.random.default_rng([self.finishing_seed, 1])
         self.health = Health(self.options, self.layout, engine.anchor.x)
 
     def fill(self, draws: Draws, keep: bool = True) -> None:
-        """Make the next draws. Unless they are to be kept, they stay in the engine's coordinates."""
+        """Make the next draws. Those that are not to be kept stay unfinished."""
         done = 0
         while done < len(draws.x):
             advance = self._draw if self.warmup is None else self._warm_up
@@ -131,7 +147,7 @@ class Chain:
                 raise self._violation() from None
             if keep and made:
                 self._density.finish(
-                    draws if made == len(draws.x) else draws.rows(done, done + made), self._rng
+                    draws if made == len(draws.x) else draws.rows(done, done + made), self.finishing
                 )
             done += made
             self.count += made
@@ -142,7 +158,7 @@ class Chain:
         windows = self.warmup.windows
         room = windows.room()
         made = self._runner.run(room, min(len(room.x), len(draws.x)))
-        draws.x[:made], draws.stats[:made] = room.x[:made], room.stats[:made]
+        draws.x[:made, : self.layout.size], draws.stats[:made] = room.x[:made], room.stats[:made]
         windows.count += made
         if windows.count == windows.end:
             self._choose_method(self.warmup)

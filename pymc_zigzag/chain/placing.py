@@ -19,7 +19,7 @@ def place(engine: Engine, density: Density, point: Point, rng: np.random.Generat
     output = engine.place(density.position(point)).copy()
     if np.isfinite(output).all():
         return point
-    layout, tried = density.layout, point
+    layout, tried = density.initial_layout, point
     x, defaults = layout.flatten(point), _defaults(density, point)
     for _ in range(_RETRIES if defaults.any() else 0):
         tried = {**point, **layout.split(x + defaults * rng.uniform(-1, 1, len(x)))}
@@ -35,7 +35,7 @@ def _defaults(density: Density, point: Point) -> np.ndarray:
     """A mask of the coordinates that are where PyMC puts them. No step is told of `initvals`."""
     model, mask = density.target.model, np.zeros(density.layout.size, bool)
     default = model.initial_point(0)
-    for block, span in density.layout.spans:
+    for block, span in density.initial_layout.spans:
         strategy, name = model.rvs_to_initial_values.get(model[block.name]), block.value_name
         if isinstance(strategy, str) and strategy == "prior":
             mask[span] = True

@@ -19,33 +19,40 @@ class Density:
     Subclasses change the coordinates, or the gradient.
     """
 
+    noisy = False  # Whether each gradient is a fresh estimate.
+
     def __init__(self, target: Target, point: Point) -> None:
         self.target, self.layout = target, target.layout
+        self.initial_layout = target.layout  # Its continuous variables, as PyMC holds them.
         self.binding = Binding(target, point)
         self.foreign = self.binding.call.foreign
 
     def connect(self, engine: Engine, random: Random, excess_rate: Callback | None = None) -> None:
         """Let `engine` call this density."""
         engine.link(self.foreign, random, excess_rate)
-        engine.settings["precision"] = self.target.precision
+        engine.settings["precision"], engine.settings["noisy"] = self.target.precision, self.noisy
 
     def guide(self, options: Options) -> Guide:
         return Guide(options, self.layout)
 
     def chart(self) -> Any:
-        """What a skeleton needs to get from the engine's coordinates to the model's, if anything."""
+        """The map from the engine's coordinates to the model's, if there is one."""
         return None
 
     def position(self, point: Point) -> np.ndarray:
         """The engine's coordinates of one of PyMC's points."""
         return self.layout.flatten(point)
 
+    def refresh(self, point: Point) -> bool:
+        """Take up new data and new values of other variables, and say whether there were any."""
+        return self.binding.refresh(point)
+
     def follow(self, engine: Engine, point: Point, moved: bool) -> np.ndarray | None:
         """Catch up with changes to the data, to other steps' variables or, if `moved`, to ours.
 
         Returns what the model now says at the particle, or None if nothing has changed.
         """
-        changed = self.binding.refresh(point)
+        changed = self.refresh(point)
         if moved:
             return engine.place(self.position(point))
         return engine.reevaluate() if changed else None

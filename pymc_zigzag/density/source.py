@@ -15,8 +15,9 @@ from pymc_zigzag.options.options import Options
 
 class Setup(NamedTuple):
     plan: Any  # What `Source.open` needs. None stands for the plain density.
-    n_grad: int
+    n_grad: int  # Evaluations of the model, which count in warm-up.
     notices: list[Notice]
+    n_passes: float = 0.0  # Further passes over the data, which count in the first kept draw.
 
 
 class Source:
@@ -28,6 +29,9 @@ class Source:
 
     def __init__(self, target: Target, options: Options) -> None:
         self.target, self.options, self.layout = target, options, target.layout
+        self.returned = self.path_layout = target.layout  # Of a finished draw, and of a skeleton.
+        self.costly: list[str] = []  # Deterministics that are not to be computed unasked.
+        self.notices: list[Notice] = []
         self._done: dict[bytes, Setup] = {}
         self._data: list[np.ndarray] = []
         self._lock = threading.Lock()
@@ -54,12 +58,13 @@ class Source:
     def prepare(self, point: Point, tune: bool, poll: Callable[[], None] = lambda: None) -> Setup:
         """The set-up for a chain that starts at `point`."""
         if not self.needs_setup(tune):
-            return Setup(None, 0, [])
+            return Setup(None, 0, self.notices)
         key = b"".join(np.asarray(value).tobytes() for value in self.target.values(point).values())
         with self._lock:
             data = self.target.data()
             if list(map(id, data)) != list(map(id, self._data)):
                 self._done, self._data = {}, data
             setup = self._done.get(key) or self.set_up(point, poll)
-            self._done[key] = setup._replace(n_grad=0)
-        return setup._replace(plan=None if setup.plan is None else self.for_chain(setup.plan))
+            self._done[key] = setup._replace(n_grad=0, n_passes=0.0)
+        plan = None if setup.plan is None else self.for_chain(setup.plan)
+        return setup._replace(plan=plan, notices=self.notices + setup.notices)

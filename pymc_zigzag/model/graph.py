@@ -1,7 +1,7 @@
 """The graph of logp and its gradient, and the checks that there is one."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import pytensor.tensor as pt
 from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
@@ -32,18 +32,28 @@ def shared_data(outputs: Sequence[Any]) -> list[Any]:
     return [variable for variable in shared if isinstance(variable.type, TensorType)]
 
 
-def simplified(logp: Any, model: Any, frozen: bool) -> Any:
-    """logp, ready for its gradient. `frozen` data become constants, which give faster code."""
-    if is_random(logp):
+class Graph(NamedTuple):
+    """What to compile in place of a model's own logp."""
+
+    logp: Any
+    written: list[Any]  # All that it stands for, before any rewrite.
+    inputs: Sequence[Any] = ()  # Besides the model's variables.
+    extras: Sequence[Any] = ()  # Vectors to compute along with it.
+
+
+def simplified(outputs: Sequence[Any], frozen: bool = False) -> list[Any]:
+    """Ready for their gradient. `frozen` data become constants, which give faster code."""
+    if any(map(is_random, outputs)):
         raise ValueError(
             "The model's logp is random, as with pm.Minibatch or pm.Simulator, and Zig-Zag needs "
-            "its exact gradient. Use the full data, or pm.fit or pm.sample_smc."
+            "its exact gradient. For pm.Minibatch pass `subsample=True`; otherwise use "
+            "pm.sample_smc."
         )
-    logp = rewrite_pregrad(clone_replace(logp))
-    if frozen and (data := shared_data([logp])):
+    outputs = rewrite_pregrad(clone_replace(list(outputs)))
+    if frozen and (data := shared_data(outputs)):
         constants = {v: pt.constant(v.get_value(borrow=True), v.name) for v in data}
-        logp = rewrite_pregrad(clone_replace(logp, constants, rebuild_strict=False))
-    return logp
+        outputs = rewrite_pregrad(clone_replace(outputs, constants, rebuild_strict=False))
+    return list(outputs)
 
 
 def with_gradient(
@@ -54,10 +64,11 @@ def with_gradient(
     gradients = _gradients(logp, variables)
     if gradients is None:
         culprits = [v for v in variables if _gradients(logp, [v]) is None] or variables
+        names = quoted(model.values_to_rvs.get(v, v).name for v in culprits)
         raise ValueError(
-            f"logp is not differentiable in {quoted(model.values_to_rvs[v].name for v in culprits)}"
-            ": an Op on the way has no gradient. Give the Op a gradient, or leave the variable "
-            "out of `vars` and pm.sample will give it a step that needs none."
+            f"logp is not differentiable in {names}: an Op on the way has no gradient. Give the Op "
+            "a gradient, or leave the variable out of `vars` and pm.sample will give it a step "
+            "that needs none."
         )
     outputs = [as_tensor(logp), flattened(gradients), *extras]
     outputs, x = join_nonshared_inputs(point, outputs, variables)

@@ -103,6 +103,22 @@ def evaluate(outputs: Sequence[Any], given: Mapping[Any, Any]) -> list[Any]:
     return [values[output] if output in values else leaf_value(output) for output in outputs]
 
 
+def survey(outputs: Sequence[Any], given: Values) -> tuple[list[Any], dict[Any, tuple[int, ...]]]:
+    """As `evaluate`, and the shape of every variable on the way. It holds few arrays at a time."""
+    nodes, values = list(toposort(outputs)), dict(given)
+    last = {variable: node for node in nodes for variable in (*node.outputs, *node.inputs)}
+    shapes = {variable: np.shape(value) for variable, value in given.items()}
+    for node in nodes:
+        run([node], values)
+        for variable in {*node.inputs, *node.outputs}:
+            shapes[variable] = getattr(values[variable], "shape", ())
+            if last[variable] is node and variable not in outputs:
+                del values[variable]
+    return [
+        values[output] if output in values else leaf_value(output) for output in outputs
+    ], shapes
+
+
 def descendants(nodes: Iterable[Any], sources: Iterable[Any]) -> set[Any]:
     """`sources`, and the outputs of the ordered `nodes` whose values depend on them."""
     found = set(sources)

@@ -45,6 +45,10 @@ class Layout:
     def size(self) -> int:
         return self.spans[-1][1].stop
 
+    @property
+    def n_continuous(self) -> int:
+        return sum(math.prod(b.shape) for b in self.blocks if b.dtype.startswith("float"))
+
     def flatten(self, point: Point) -> np.ndarray:
         parts = [np.ravel(point[block.value_name]) for block in self.blocks]
         return np.concatenate(parts, dtype=np.float64)

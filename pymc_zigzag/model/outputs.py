@@ -23,6 +23,17 @@ from pymc_zigzag.model.layout import Layout, quoted
 _CELLS_AT_ONCE = 1_000_000
 
 
+def check_names(model: Any, names: Sequence[str] | None) -> None:
+    known = [variable.name for variable in model.unobserved_value_vars] if names is not None else []
+    if unknown := [name for name in names or () if name not in known]:
+        raise ValueError(
+            f"`var_names` has {quoted(unknown)}, which the model does not. Choose from "
+            f"{quoted(known)}."
+        )
+    if names is not None and not len(names):
+        raise ValueError(f"`var_names` is empty. Leave it out, or choose from {quoted(known)}.")
+
+
 class Outputs:
     """Named quantities of a model as functions of rows of the flat unconstrained vector.
 
@@ -32,13 +43,7 @@ class Outputs:
 
     def __init__(self, model: Any, layout: Layout, names: Sequence[str] | None = None) -> None:
         known = {variable.name: variable for variable in model.unobserved_value_vars}
-        if unknown := [name for name in names or () if name not in known]:
-            raise ValueError(
-                f"`var_names` has {quoted(unknown)}, which the model does not. Choose from "
-                f"{quoted(known)}."
-            )
-        if names is not None and not len(names):
-            raise ValueError(f"`var_names` is empty. Leave it out, or choose from {quoted(known)}.")
+        check_names(model, names)
         self.layout, self.names = layout, list(known if names is None else dict.fromkeys(names))
         self.variables = [known[name] for name in self.names]
         self._own = [block.value_name for block in layout.blocks]

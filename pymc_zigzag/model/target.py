@@ -7,13 +7,13 @@ import numpy as np
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_zigzag.model.compiled import Call, Compiled
-from pymc_zigzag.model.graph import logp_of, shared_data, simplified, with_gradient
+from pymc_zigzag.model.graph import Graph, logp_of, shared_data, simplified, with_gradient
 from pymc_zigzag.model.indexing import check_indices
 from pymc_zigzag.model.layout import Layout, Point
 
 
 class Target:
-    """`logp` is the model's own unless another graph is given. `frozen` data can never change."""
+    """`frozen` promises that the data will not change. A `graph` may have its own `layout`."""
 
     def __init__(
         self,
@@ -22,21 +22,26 @@ class Target:
         point: Point,
         compile_kwargs: dict[str, Any] | None = None,
         frozen: bool = False,
+        graph: Graph | None = None,
+        layout: Layout | None = None,
     ) -> None:
         self.model, self.variables = model, list(variables)
-        self.layout = Layout.of(model, variables, point)
-        self._written = logp_of(model)  # Rewrites may assume that every index is in range.
-        self._data, self._checked = shared_data([self._written]), None
+        self.layout = layout or Layout.of(model, variables, point)
+        graph = graph or Graph(logp := logp_of(model), [logp])
+        self._written = graph.written  # Rewrites may assume that every index is in range.
+        self._data = shared_data(graph.written)
+        self._checked: list[np.ndarray] | None = None
         self.check_data(point)
-        self.logp = simplified(self._written, model, frozen)
-        x, outputs = with_gradient(self.logp, model, variables, point)
+        self.logp, *extras = simplified([graph.logp, *graph.extras], frozen)
+        shapes = self.layout.split(np.zeros(self.layout.size))
+        x, outputs = with_gradient(self.logp, model, variables, shapes, extras)
         used = set(graph_inputs(outputs))
         self.others = [value for value in model.value_vars if value in used]
         dtypes = [block.dtype for block in self.layout.blocks] + [outputs[0].dtype]
         if any(getattr(source.type, "dtype", "") == "float32" for source in used if source.name):
             dtypes.append(x.dtype)
         self.precision = max(float(np.finfo(dtype).eps) for dtype in dtypes)
-        self.compiled = Compiled(model, [x, *self.others], outputs, compile_kwargs)
+        self.compiled = Compiled(model, [x, *self.others, *graph.inputs], outputs, compile_kwargs)
 
     def values(self, point: Point) -> dict[Any, Any]:
         """A point by variable, as the interpreter takes it."""
@@ -48,22 +53,28 @@ class Target:
 
     def check_data(self, point: Point) -> None:
         """Refuse an index out of range, before compiled code has seen the present data."""
-        data: Any = self.data()
+        data = self.data()
         if self._checked is None or any(
             a is not b for a, b in zip(data, self._checked, strict=True)
         ):
-            check_indices([self._written], self.values(point))
+            check_indices(self._written, self.values(point))
             self._checked = data
 
 
 class Binding:
     """One chain's view of a target: the current data and the variables of other steps."""
 
-    def __init__(self, target: Target, point: Point) -> None:
+    def __init__(
+        self,
+        target: Target,
+        point: Point,
+        inputs: Sequence[np.ndarray] = (),
+        extras: Sequence[np.ndarray] = (),
+    ) -> None:
         target.check_data(point)
         self.target, self._names = target, [value.name for value in target.others]
         others = [np.array(point[name]) for name in self._names]
-        self.call = Call(target.compiled, target.layout.size, others)
+        self.call = Call(target.compiled, target.layout.size, [*others, *inputs], extras)
 
     def refresh(self, point: Point) -> bool:
         """Take up new data and new values of other variables, and say whether there were any."""

@@ -30,6 +30,8 @@ class Options:
     bound: Bound | None = None
     excess_rate: ExcessRate = None
     max_grad: int = 50_000
+    subsample: bool | int = False
+    sticky: bool = False
 
     def __post_init__(self) -> None:
         check_number("tolerance", self.tolerance, "between 0 and 1, such as 1e-4", below=1)
@@ -39,8 +41,14 @@ class Options:
         check_choice("precondition", self.precondition, _PRECONDITIONS)
         check_choice("method", self.method, _METHODS)
         check_excess_rate(self.excess_rate)
-        if not isinstance(self.skeleton, bool | np.bool_):
-            raise TypeError(f"`skeleton` must be True or False; got {self.skeleton!r}.")
+        for name in ("skeleton", "sticky"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise TypeError(f"`{name}` must be True or False; got {value!r}.")
+        if not isinstance(self.subsample, bool | np.bool_):
+            check_count(
+                "subsample", self.subsample, least=1, otherwise="True, False or a batch size: "
+            )
+        self._check_company()
         if not isinstance(self.bound, Bound | None):
             raise TypeError(
                 f"`bound` must be GradientBound(K), HessianBound(L) or None; got {self.bound!r}."
@@ -60,6 +68,38 @@ class Options:
                 "`bound` and `excess_rate` speak of the model's own coordinates, which "
                 "precondition='transport' leaves. Drop one or the other."
             )
+
+    def _check_company(self) -> None:
+        """Refuse what cannot hold together with `subsample` or `sticky`."""
+        adjusted, bound = self.method == "adjusted", self.bound is not None
+        clashes = {
+            "subsample": [
+                (adjusted, "method='adjusted'", "needs the exact logp"),
+                (bound, "`bound`", "says nothing of an estimated gradient"),
+                (self.sticky, "`sticky`", "needs the exact logp"),
+            ],
+            "sticky": [
+                (adjusted, "method='adjusted'", "steps over zero"),
+                (bound, "`bound`", "says nothing of the rate of leaving zero"),
+                (self.excess_rate, "`excess_rate`", "is not defined for a coordinate at rest"),
+                (self.precondition == "transport", "precondition='transport'", "moves zero"),
+            ],
+        }
+        for name, rivals in clashes.items():
+            for present, rival, why in rivals:
+                if getattr(self, name) and present:
+                    raise ValueError(
+                        f"`{name}` cannot go with {rival}, which {why}. Drop one of them."
+                    )
+
+    @property
+    def batch_size(self) -> int | None:
+        """The batch size that was asked for, if one was."""
+        return None if isinstance(self.subsample, bool | np.bool_) else int(self.subsample)
+
+    @property
+    def may_adjust(self) -> bool:
+        return self.method == "auto" and not (self.subsample or self.sticky)
 
     def whitening_kind(self, size: int) -> str:
         if self.precondition not in ("auto", "transport"):

@@ -9,12 +9,13 @@ from pymc_zigzag.process.envelope import cover, total_width, widen
 from pymc_zigzag.process.evaluation import is_finite, potential
 from pymc_zigzag.process.foreign import copy_vector, exponential
 from pymc_zigzag.process.jit import inline, inner
-from pymc_zigzag.process.motion import flip, rewind, settle
+from pymc_zigzag.process.motion import flip, rewind, settle, stay
 from pymc_zigzag.process.state import (
     ANCHOR,
     LEFT,
     RIGHT,
     TRIAL,
+    VELOCITY,
     Links,
     Point,
     State,
@@ -51,7 +52,7 @@ def check_stride(state: State, links: Links, time: float) -> int:
     score = jump_between(state, point(state, ANCHOR), point(state, TRIAL)) / expected
     spacing = _ALARM_SPACING_TUNING if state.settings[0]["tuning"] else _ALARM_SPACING
     progress["alarm"] = max(progress["alarm"] * (1 - _ALARM_RISE / spacing), _LEAST_ALARM)
-    if not lost and score <= progress["alarm"]:
+    if not lost and (score <= progress["alarm"] or state.settings[0]["noisy"]):
         return PASSED
     return _investigate(state, links, time, score, lost)
 
@@ -72,7 +73,8 @@ def _investigate(state: State, links: Links, time: float, score: float, lost: bo
         if not is_finite(right) or potential(right) - potential(left) > exponential(links.random):
             rewind(state, links.random, when)
             for i in range(size_of(state)):
-                flip(state, i)
+                if state.particle[VELOCITY, i]:
+                    flip(state, i)
             settle(state, left, when)
             return TURNED_BACK
         if not lost:
@@ -82,7 +84,7 @@ def _investigate(state: State, links: Links, time: float, score: float, lost: bo
     tally["missed_switches"] += 1.0
     rewind(state, links.random, 0.0)
     widen(state.envelope)
-    settle(state, point(state, ANCHOR), 0.0)
+    stay(state)
     return TURNED_BACK
 
 

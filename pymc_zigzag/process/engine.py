@@ -13,6 +13,9 @@ from pymc_zigzag.process.state import (
     BOUND_VIOLATED,
     CLOCK,
     EXCESS_FAILED,
+    HEADING,
+    LEAVING,
+    MARKED,
     MODEL_FAILED,
     OK,
     VELOCITY,
@@ -36,7 +39,16 @@ class Engine:
 
     def link(self, model: Foreign, random: Random, excess_rate: Callback | None = None) -> None:
         excess = excess_rate.address if excess_rate else 0
-        self._links = Links(model.address, model.fallback, model.context, excess, random)
+        self._links = Links(
+            model.address,
+            model.fallback,
+            model.context,
+            excess,
+            random,
+            model.partial,
+            model.share,
+            model.leaving,
+        )
         self._callbacks = {
             MODEL_FAILED: model.callbacks,
             EXCESS_FAILED: (excess_rate,) if excess_rate else (),
@@ -61,10 +73,20 @@ class Engine:
     def velocity(self) -> np.ndarray:
         return self.state.particle[VELOCITY]
 
+    @property
+    def heading(self) -> np.ndarray:
+        """The velocity, or for a coordinate at rest the one that it will go on with."""
+        return self.velocity + self.state.particle[HEADING] * (self.velocity == 0)
+
     def launch(self, rng: np.random.Generator) -> None:
         """Draw the velocities and wind the clocks."""
-        self.velocity[:] = rng.choice([-1.0, 1.0], len(self.velocity))
-        self.state.particle[CLOCK] = rng.standard_exponential(len(self.velocity))
+        particle, size = self.state.particle, len(self.velocity)
+        particle[VELOCITY], particle[HEADING] = rng.choice([-1.0, 1.0], size), 0.0
+        particle[CLOCK] = rng.standard_exponential(size)
+
+    def mark(self, coordinates: np.ndarray, way: str) -> None:
+        """Let these coordinates be "sticky", or take "turns" with the others."""
+        self.state.particle[MARKED, coordinates], self.settings[way] = 1.0, True
 
     def begin_path(self, recording: bool) -> None:
         """End the tuning. Time, and the search for jumps, start again from here."""
@@ -73,11 +95,6 @@ class Engine:
         self.progress["time"] = 0.0
         self.state.finding.logp[:] = -np.inf
         self.whiten(self.state.whitening)
-
-    def take_count(self) -> int:
-        """The evaluations of the model since the last draw, which are then no longer held."""
-        count, self.state.tally["n_grad"] = int(self.state.tally[0]["n_grad"]), 0
-        return count
 
     def forget_path(self) -> None:
         self.settings["recording"] = False
@@ -95,13 +112,20 @@ class Engine:
         anchor = self.anchor
         anchor.x[:], anchor.output[:] = x, self.evaluate(x[None])[0]
         self.whiten(self.state.whitening)
+        self._read_rates()
         return anchor.output
 
     def reevaluate(self) -> np.ndarray:
         """Ask the model again at the anchor, because the model has changed."""
         if not kernel.reevaluate(self.state, self._links):
             self._fail(MODEL_FAILED)
+        self._read_rates()
         return self.anchor.output
+
+    def _read_rates(self) -> None:
+        if self.settings["sticky"]:
+            whitening = self.state.whitening
+            self.state.particle[LEAVING] = self._links.leaving * whitening.scale * whitening.speed
 
     def whiten(self, whitening: Whitening) -> None:
         """Go on from the same place in new coordinates, whose origin it is."""
@@ -110,7 +134,14 @@ class Engine:
             y, gradient, log_jacobian = straighten(whitening.bends, anchor.x, -anchor.output[1:])
             anchor.z[:], anchor.gradient[:] = 0.0, whitening.transpose(gradient)
         anchor.potential[0] = -anchor.output[0] - log_jacobian
-        self.state = self.state._replace(whitening=whitening._replace(centre=y.copy()))
+        old, whitening = self.state.whitening, whitening._replace(centre=y.copy())
+        self.state = self.state._replace(whitening=whitening)
+        if self.settings["sticky"]:  # Zero stays where it is.
+            particle, unit = self.state.particle, whitening.scale * whitening.speed
+            marked, heading = particle[MARKED] > 0, self.heading
+            whitening.centre[marked], anchor.z[marked] = 0.0, (y / unit)[marked]
+            particle[VELOCITY], particle[HEADING] = heading * ~(marked & (y == 0)), heading
+            particle[LEAVING] *= unit / (old.scale * old.speed)
 
     def run(self, draws: Draws, most: int, budget: int) -> int:
         """Fill up to `most` rows of `draws`, in at most `budget` moves. Returns how many."""

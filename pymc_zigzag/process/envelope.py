@@ -24,6 +24,7 @@ from pymc_zigzag.process.state import (
     BASE,
     CAUTION,
     CURVATURE,
+    NOISE,
     OFFSET,
     OFFSET_SUM,
     ORIGIN,
@@ -37,6 +38,7 @@ from pymc_zigzag.process.state import (
     TYPICAL,
     USUAL,
     VELOCITY,
+    Point,
     State,
     point,
     size_of,
@@ -59,6 +61,8 @@ _LARGEST_RISE = 0.3  # In the log of the safety factor, for one miss. More overr
 _MOST_CAUTION = 1e4  # With the next line: caps, so that a hopeless target still ends.
 _LEAST_LOG_SAFETY, _MOST_LOG_SAFETY = -0.2, 10.0
 _LONGEST_STRIDE = 8  # In standard deviations of the stiffest coordinate. The log must hold it.
+_NOISE_WIDTH = 3.2  # The offset, in standard deviations of the gap between two noisy gradients.
+_NOISE_MEMORY = 200  # Pairs of noisy gradients.
 _RETREAT = 4  # The factor on the slope after a stride over a cliff.
 
 
@@ -68,7 +72,7 @@ def reset(state: State) -> None:
     band[[OFFSET, PEAK, CAUTION]] = 0.0
     band[[RECENT, TYPICAL]] = _FIRST_ERROR
     band[[SLOPE, CURVATURE, USUAL]] = 1.0
-    progress["n_learnt"] = progress["log_safety"] = progress["debt"] = 0
+    progress["n_learnt"] = progress["n_probes"] = progress["log_safety"] = progress["debt"] = 0
 
 
 def rescale(state: State, speed_up: np.ndarray, stretch: np.ndarray) -> None:
@@ -76,6 +80,7 @@ def rescale(state: State, speed_up: np.ndarray, stretch: np.ndarray) -> None:
     state.envelope[OFFSET] *= speed_up * stretch
     state.envelope[[SLOPE, RECENT, TYPICAL, PEAK, CURVATURE, USUAL]] *= speed_up**2
     state.progress["n_learnt"] = np.minimum(state.progress["n_learnt"], _MEMORY_KEPT)
+    state.progress["n_probes"] = 0
 
 
 def fix(state: State, offset: ArrayLike, slope: ArrayLike) -> None:
@@ -112,14 +117,15 @@ def centre_on_anchor(state: State) -> None:
 
 @inner
 def _add_up(band: np.ndarray, particle: np.ndarray) -> float:
-    """Accumulate the widths, and return the largest curvature."""
+    """Accumulate the widths of the moving coordinates, and return their largest curvature."""
     offset_sum, slope_sum, stiffest = 0.0, 0.0, 1e-100
     for i in range(band.shape[1]):
         particle[TIME, i] = 0.0
-        offset_sum += band[OFFSET, i]
-        slope_sum += band[SLOPE, i]
+        moving = abs(particle[VELOCITY, i])
+        offset_sum += moving * band[OFFSET, i]
+        slope_sum += moving * band[SLOPE, i]
         band[OFFSET_SUM, i], band[SLOPE_SUM, i] = offset_sum, slope_sum
-        if band[CURVATURE, i] > stiffest:
+        if moving * band[CURVATURE, i] > stiffest:
             stiffest = band[CURVATURE, i]
     return stiffest
 
@@ -145,11 +151,12 @@ def _allowed(band: np.ndarray, i: int, time: float, gradient: float, rounding: f
 
 @vectorised
 def _count_outside(
-    band: np.ndarray, z: np.ndarray, gradient: np.ndarray, time: float, rounding: float
+    band: np.ndarray, velocity: np.ndarray, trial: Point, time: float, rounding: float
 ) -> int:
+    z, gradient = trial.z, trial.gradient
     count = 0
     for i in range(len(z)):
-        error = abs(gradient[i] - prediction(band, i, z[i]))
+        error = abs(velocity[i] * (gradient[i] - prediction(band, i, z[i])))
         count += error > _allowed(band, i, time, gradient[i], rounding)
     return count
 
@@ -160,21 +167,22 @@ def audit(state: State, time: float) -> tuple[float, float]:
 
     Returns an estimate of the switches wrongly made or left out since the anchor, and the largest
     ratio of an error to its width. The estimate takes the rate's distance from the band to have
-    grown linearly from zero. A coordinate that has a part in it becomes more cautious.
+    grown linearly from zero, or under noise to have been there all along. A coordinate that has a
+    part in it becomes more cautious.
     """
     band, trial = state.envelope, point(state, TRIAL)
     rounding = math.sqrt(state.settings[0]["precision"])
-    missed, worst = 0.0, 0.0
-    if not _count_outside(band, trial.z, trial.gradient, time, rounding):
+    missed, worst, span = 0.0, 0.0, time if state.settings[0]["noisy"] else 0.5 * time
+    if not _count_outside(band, state.particle[VELOCITY], trial, time, rounding):
         return missed, worst
     for i in range(size_of(state)):
         gradient, velocity = trial.gradient[i], state.particle[VELOCITY, i]
         centre, half = prediction(band, i, trial.z[i]), width(band, i, time)
         error, allowed = abs(gradient - centre), _allowed(band, i, time, gradient, rounding)
-        if error > allowed:
+        if velocity != 0.0 and error > allowed:
             rate = max(velocity * gradient, 0.0)
             lower, upper = max(velocity * centre - half, 0.0), max(velocity * centre + half, 0.0)
-            own = 0.5 * time * max(lower - rate, rate - upper, 0.0)
+            own = span * max(lower - rate, rate - upper, 0.0)
             _raise_caution(band, i, own / state.settings[0]["tolerance"])
             missed += own
             worst = max(worst, error / allowed)
@@ -195,7 +203,7 @@ def learn(state: State, time: float, missed: float, switches: int) -> None:
     progress["n_learnt"] += 1
     weight = 1.0 / min(progress["n_learnt"] + 1, _MEMORY)
     per_time = 1.0 / max(time, 1e-100)
-    roughness = _take_errors(state.envelope, trial.z, trial.gradient, per_time, weight)
+    roughness = _take_errors(state.envelope, state.particle[VELOCITY], trial, per_time, weight)
     progress["roughness"] = max(_ROUGHNESS_DECAY * progress["roughness"], roughness)
     share = _CALM_SHARE + _ROUGH_SHARE * progress["roughness"]
     calm = 1 / (1 + time / _SAFETY_PATIENCE)
@@ -204,24 +212,26 @@ def learn(state: State, time: float, missed: float, switches: int) -> None:
 
 @vectorised
 def _take_errors(
-    band: np.ndarray, z: np.ndarray, gradient: np.ndarray, per_time: float, weight: float
+    band: np.ndarray, velocity: np.ndarray, trial: Point, per_time: float, weight: float
 ) -> float:
-    """Returns the sum of the errors over that of the typical errors."""
-    errors = typicals = 0.0
+    """Returns the sum of the errors over that of the typical errors. Nothing at rest learns."""
+    z, gradient, errors, typicals = trial.z, trial.gradient, 0.0, 0.0
     for i in range(len(z)):
+        moving = abs(velocity[i])
         slope, curvature, usual = band[SLOPE, i], band[CURVATURE, i], band[USUAL, i]
         surprise = gradient[i] - prediction(band, i, z[i])
         error = max(abs(surprise) - band[OFFSET, i], 0.0) * per_time
-        error = min(error, _MOST_SURPRISE * slope + 1)
+        error = moving * min(error, _MOST_SURPRISE * slope + 1)
         secant = math.copysign(error, surprise) * (z[i] - band[ORIGIN, i]) * per_time
-        curvature += _CURVATURE_GAIN * secant + _CURVATURE_RETURN * (usual - curvature)
-        typical = band[TYPICAL, i] + weight * (min(error, slope) - band[TYPICAL, i])
-        band[CURVATURE, i], band[USUAL, i] = curvature, usual + weight * (curvature - usual)
-        band[RECENT, i] = max(_RECENT_DECAY * band[RECENT, i], error)
-        band[PEAK, i] = max((1 - 1 / _MEMORY) * band[PEAK, i], error)
+        curvature += _CURVATURE_GAIN * secant + moving * _CURVATURE_RETURN * (usual - curvature)
+        typical = band[TYPICAL, i] + moving * weight * (min(error, slope) - band[TYPICAL, i])
+        band[CURVATURE, i] = curvature
+        band[USUAL, i] = usual + moving * weight * (curvature - usual)
+        band[RECENT, i] = max((1 - moving * (1 - _RECENT_DECAY)) * band[RECENT, i], error)
+        band[PEAK, i] = max((1 - moving / _MEMORY) * band[PEAK, i], error)
         band[TYPICAL, i] = typical
         errors += error
-        typicals += typical
+        typicals += moving * typical
     return errors / (typicals + _LEAST_SLOPE)
 
 
@@ -272,3 +282,15 @@ def widen(band: np.ndarray) -> None:
 def cover(band: np.ndarray, i: int, gap: float) -> None:
     """Give coordinate `i` a constant width of at least `gap`."""
     band[OFFSET, i] = max(band[OFFSET, i], gap)
+
+
+@inner
+def learn_noise(state: State, first: np.ndarray, second: np.ndarray) -> None:
+    """Set the offsets to cover the noise, of which two gradients at one point are a new sample."""
+    band, progress = state.envelope, state.progress[0]
+    progress["n_probes"] += 1
+    weight = 1 / min(progress["n_probes"], _NOISE_MEMORY)
+    safety = _NOISE_WIDTH * math.exp(progress["log_safety"])
+    for i in range(len(first)):
+        band[NOISE, i] += weight * ((first[i] - second[i]) ** 2 - band[NOISE, i])
+        band[OFFSET, i] = safety * (1 + band[CAUTION, i]) * math.sqrt(band[NOISE, i])

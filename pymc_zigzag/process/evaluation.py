@@ -6,14 +6,18 @@ import numpy as np
 
 from pymc_zigzag.process.foreign import call_either, copy_floats
 from pymc_zigzag.process.jit import entry, inline, inner, vectorised
-from pymc_zigzag.process.state import Links, Point, State
+from pymc_zigzag.process.state import UNMARKED, Links, Point, State
 from pymc_zigzag.process.whitening import pull_back, to_model
 
 
 @inline
-def _call_model(tally: np.ndarray, links: Links, x: np.ndarray, output: np.ndarray) -> bool:
-    count = call_either(links.model, links.model_callback, x, output, links.context)
+def _call_model(
+    tally: np.ndarray, links: Links, x: np.ndarray, output: np.ndarray, partial: bool
+) -> bool:
+    fallback = links.partial if partial else links.model_callback
+    count = call_either(links.model, fallback, x, output, links.context)
     tally[0]["n_grad"] += count
+    tally[0]["n_passes"] += count * links.share
     return count > 0
 
 
@@ -21,7 +25,7 @@ def _call_model(tally: np.ndarray, links: Links, x: np.ndarray, output: np.ndarr
 def evaluate_rows(tally: np.ndarray, links: Links, x: np.ndarray, outputs: np.ndarray) -> bool:
     """Put logp and its gradient at each row of `x` in `outputs`. False if the model is broken."""
     for row in range(len(x)):  # noqa: SIM110 (Numba has no generator expressions)
-        if not _call_model(tally, links, x[row], outputs[row]):
+        if not _call_model(tally, links, x[row], outputs[row], False):
             return False
     return True
 
@@ -31,7 +35,8 @@ def evaluate(state: State, links: Links, at: Point) -> bool:
     """Fill in `at` from its `z`. False if the model is broken."""
     log_jacobian = to_model(state.whitening, at.z, at.x, state.work)
     state.progress[0]["draw_cost"] += 1
-    if not _call_model(state.tally, links, at.x, at.output):
+    partial = state.progress[0]["turn"] == UNMARKED
+    if not _call_model(state.tally, links, at.x, at.output, partial):
         return False
     pull_back(state.whitening, at.output[1:], at.gradient, state.work)
     at.potential[0] = -at.output[0] - log_jacobian

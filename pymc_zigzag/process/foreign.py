@@ -19,8 +19,8 @@ from numba.extending import intrinsic
 from pymc_zigzag.process.jit import cached, inline, viewing
 
 # A foreign function is `void f(double *x, double *out, int64 *context)`. The caller sets
-# `context[0]` to 0, and once the function has filled `out`, it sets it to the number of times that it
-# has evaluated the model.
+# `context[0]` to 0, and once the function has filled `out`, it sets that to the number of times
+# that it has evaluated the model.
 SIGNATURE = types.void(
     types.CPointer(types.float64), types.CPointer(types.float64), types.CPointer(types.int64)
 )
@@ -158,6 +158,9 @@ class Foreign(NamedTuple):
     fallback: int  # Takes over where that is missing, or raises.
     context: np.ndarray
     callbacks: tuple[Callback, ...]  # Those inside it, which keep what the model raises.
+    partial: int = 0  # A cheaper function, which leaves out the gradient in the marked coordinates.
+    share: float = 1.0  # The passes over the data that one call makes.
+    leaving: np.ndarray = np.zeros(0)  # Where a call leaves each coordinate's `κ`, if any stick.
 
     @classmethod
     def of(cls, callback: Callback) -> "Foreign":

@@ -51,7 +51,7 @@ def inline(function: F) -> F:
 
 
 def viewing(function: F) -> F:
-    """Like `inline`, for one that views memory as arrays. Numba allows that only with its runtime."""
+    """Like `inline`, for viewing memory as arrays, which Numba allows only with its runtime."""
     options = _OPTIONS | {"_nrt": True}
     return cast(F, numba.njit(no_cpython_wrapper=True, forceinline=True, **options)(function))
 

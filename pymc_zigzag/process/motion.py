@@ -11,6 +11,7 @@ from pymc_zigzag.process.state import (
     ANCHOR,
     CLOCK,
     CURVATURE,
+    HEADING,
     POSITION,
     SLOPE,
     TIME,
@@ -24,21 +25,38 @@ from pymc_zigzag.process.state import (
 
 
 @inline
-def flip(state: State, i: int) -> None:
-    """Reverse coordinate `i` at its own time, and log the switch."""
+def _log(state: State, time: float, code: int) -> None:
     progress = state.progress[0]
-    state.particle[VELOCITY, i] *= -1
     slot = progress["n_logged"]
     if slot < len(state.log.time):
-        state.log.time[slot], state.log.coordinate[slot] = state.particle[TIME, i], i
+        state.log.time[slot], state.log.coordinate[slot] = time, code
     progress["n_logged"] += 1
+
+
+@inline
+def flip(state: State, i: int) -> None:
+    """Reverse coordinate `i` at its own time, and log the switch."""
+    state.particle[VELOCITY, i] *= -1
+    _log(state, state.particle[TIME, i], i)
+
+
+@inner
+def toggle(state: State, first: int, stop: int) -> None:
+    """At the anchor, let one coordinate, or all, come to rest or go on. Settle there afterwards."""
+    particle = state.particle
+    for i in range(first, stop):
+        velocity = particle[VELOCITY, i]
+        particle[VELOCITY, i] = 0.0 if velocity else particle[HEADING, i]
+        particle[HEADING, i] = velocity
+    _log(state, 0.0, size_of(state) + (first if stop == first + 1 else size_of(state)))
 
 
 @inline
 def _sure_rate(particle: np.ndarray, band: np.ndarray, i: int) -> tuple[float, float]:
     """`θ · prediction - width` where coordinate `i` is now, and how fast that grows."""
     rate = particle[VELOCITY, i] * prediction(band, i, particle[POSITION, i])
-    return rate - width(band, i, particle[TIME, i]), band[CURVATURE, i] - band[SLOPE, i]
+    growth = abs(particle[VELOCITY, i]) * band[CURVATURE, i] - band[SLOPE, i]
+    return rate - width(band, i, particle[TIME, i]), growth
 
 
 @inline
@@ -123,7 +141,8 @@ def rewind(state: State, random: Random, time: float) -> None:
     progress["n_logged"] = kept
     for i in range(size_of(state)):
         state.particle[TIME, i] = time
-        state.particle[CLOCK, i] = exponential(random)
+        if state.particle[VELOCITY, i]:
+            state.particle[CLOCK, i] = exponential(random)
 
 
 @inline
@@ -141,3 +160,9 @@ def settle(state: State, reached: Point, time: float) -> None:
     progress["into_draw"] += time
     copy_point(reached, point(state, ANCHOR))
     centre_on_anchor(state)
+
+
+@inner
+def stay(state: State) -> None:
+    """Make what has been done at the anchor final."""
+    settle(state, point(state, ANCHOR), 0.0)

@@ -23,17 +23,23 @@ def _record(floats: str = "", integers: str = "", flags: str = "") -> np.dtype:
 
 # The rows of `State.particle`, which has a column per coordinate so that loops over them vectorise.
 # Each coordinate has its own TIME since the anchor, and a CLOCK: the part of an Exp(1) variate that
-# its sure rate has not yet used up.
-POSITION, VELOCITY, TIME, CLOCK = PARTICLE_ROWS = range(4)
+# its sure rate has not yet used up. One at rest has a VELOCITY of 0, and will go on with HEADING.
+# MARKED ones are those that stick, or that take turns with the others. LEAVING is the rate at which
+# one would leave zero, at the anchor and at the trial point.
+PARTICLE_ROWS = range(8)
+POSITION, VELOCITY, TIME, CLOCK, HEADING, MARKED, LEAVING, NEXT_LEAVING = PARTICLE_ROWS
 
 # The rows of `State.envelope`; see `envelope.py`.
-BAND_ROWS = range(12)
+BAND_ROWS = range(13)
 BASE, ORIGIN, CURVATURE, USUAL, OFFSET, SLOPE = BAND_ROWS[:6]
-RECENT, TYPICAL, PEAK, CAUTION, OFFSET_SUM, SLOPE_SUM = BAND_ROWS[6:]
+RECENT, TYPICAL, PEAK, CAUTION, OFFSET_SUM, SLOPE_SUM, NOISE = BAND_ROWS[6:]
+
+# Whose turn it is to move; see `turns.py`.
+EVERYONE, UNMARKED, ONLY_MARKED = range(3)
 
 # What happened during one draw. These are the sampler's stats.
 STATS = _record(
-    floats="lp missed_switches",
+    floats="lp missed_switches n_passes",
     integers="n_grad n_switches n_violations n_discontinuities",
     flags="adjusted reached_max_grad",
 )
@@ -41,7 +47,7 @@ STATS = _record(
 SETTINGS = _record(
     floats="interval tolerance precision excess_rate excess_scale",
     integers="max_grad",
-    flags="tuning adjusted recording stated_bound predicts",
+    flags="tuning adjusted recording stated_bound predicts turns sticky noisy",
 )
 
 PROGRESS = _record(
@@ -49,9 +55,10 @@ PROGRESS = _record(
         "time into_draw "  # Process time at the anchor: in all, and since the last draw.
         "horizon roughness log_safety debt "  # What the envelope's coordinates share.
         "alarm "  # The level at which a stride is searched for a jump.
+        "drift "  # A bound on the relative growth of the rates of leaving zero.
         "step_length jittered_length acceptance"  # The adjusted method.
     ),
-    integers="draw_cost n_learnt n_logged n_settled steps_done n_tuned",
+    integers="draw_cost n_learnt n_logged n_settled steps_done n_tuned turn n_probes since_probe",
     flags="met_discontinuity",
 )
 
@@ -75,7 +82,9 @@ class SwitchLog(NamedTuple):
     """Switches in the order they were made, which between two anchors is not the order of time.
 
     The first `n_settled` have their process time. Those up to `n_logged` came after the anchor,
-    have their time since the anchor, and may still be taken back.
+    have their time since the anchor, and may still be taken back. Of `d`
+    coordinates, `d + i` stands for coordinate `i` coming to rest or going on, and `2d` for all
+    doing so. Those entries are settled at once.
     """
 
     time: np.ndarray
@@ -138,6 +147,9 @@ class Links(NamedTuple):
     context: np.ndarray
     excess_rate: int  # A function of position, or 0.
     random: Random
+    partial: int  # As in `Foreign`, like the next two.
+    share: float
+    leaving: np.ndarray
 
 
 class Draws(NamedTuple):

@@ -6,6 +6,7 @@ width, each with a uniform level in its coordinate's band, and one whose level i
 switch if the true rate lies above that level. Only those candidates, and draws, cost a gradient.
 """
 
+from pymc_zigzag.process import noise, sticking
 from pymc_zigzag.process.arrivals import arrival_time
 from pymc_zigzag.process.discontinuities import BROKEN, PASSED, check_stride, cover_kink
 from pymc_zigzag.process.envelope import (
@@ -27,6 +28,7 @@ from pymc_zigzag.process.state import (
     LOG_OVERFLOW,
     MIDDLE,
     MODEL_FAILED,
+    NEXT_LEAVING,
     OK,
     POSITION,
     SLOPE_SUM,
@@ -37,6 +39,7 @@ from pymc_zigzag.process.state import (
     point,
     size_of,
 )
+from pymc_zigzag.process.sticking import NOBODY
 
 _NO_CANDIDATE, _FAILED = -1, -2
 _KINK_SUSPICION = 2.0  # An error of this many widths is searched for a kink.
@@ -47,37 +50,56 @@ _STIR = 0.1  # Flips per coordinate and draw beside a wall. More makes the path 
 @inline
 def stride(state: State, links: Links) -> tuple[int, bool]:
     """Go from one anchor to the next. Returns a status, and whether a draw is due."""
-    settings, progress, tally = state.settings[0], state.progress[0], state.tally[0]
+    settings, progress = state.settings[0], state.progress[0]
     until_draw = max(settings["interval"] - progress["into_draw"], 0.0)
-    time, j, level = _next_candidate(state, links, min(until_draw, progress["horizon"]))
+    horizon, lander, leaver = min(until_draw, progress["horizon"]), NOBODY, NOBODY
+    if settings["sticky"]:
+        horizon, leaver = sticking.next_leaver(state, links, horizon)
+    time, j, level = _next_candidate(state, links, horizon)
     if j == _FAILED:
         return EXCESS_FAILED, False
     move_all(state, links.random, time)
     if progress["n_logged"] + 2 * size_of(state) >= len(state.log.time):
         return LOG_OVERFLOW, False
+    if settings["sticky"]:
+        time, lander = sticking.first_landing(state, links, time)
+        j, leaver = _NO_CANDIDATE if lander != NOBODY else j, NOBODY if time < horizon else leaver
     if not evaluate(state, links, point(state, TRIAL)):
         return MODEL_FAILED, False
+    if settings["sticky"]:
+        sticking.read_rates(state, links, state.particle[NEXT_LEAVING])
     outcome = check_stride(state, links, time)
     if outcome != PASSED:
-        return MODEL_FAILED if outcome == BROKEN else OK, False
+        broken = outcome == BROKEN or (settings["sticky"] and not sticking.refresh(state, links))
+        return MODEL_FAILED if broken else OK, False
 
+    status = _thin(state, links, time, j, level)
+    due = time >= until_draw
+    if due and progress["met_discontinuity"]:
+        _stir(state, links)
+    if status == OK:
+        settle(state, point(state, TRIAL), time)
+        if settings["sticky"] and not sticking.act(state, links, time, lander, leaver):
+            status = MODEL_FAILED
+    return status, due
+
+
+@inline
+def _thin(state: State, links: Links, time: float, j: int, level: float) -> int:
+    """With the gradient at the trial point: audit the band, decide on the candidate, and learn."""
+    settings, progress, tally = state.settings[0], state.progress[0], state.tally[0]
     missed, worst = audit(state, time)
     if settings["stated_bound"] and worst > 1.0:
-        return BOUND_VIOLATED, False
-    if worst > _KINK_SUSPICION and not cover_kink(state, links, time):
-        return MODEL_FAILED, False
+        return BOUND_VIOLATED
+    if worst > _KINK_SUSPICION and not settings["noisy"] and not cover_kink(state, links, time):
+        return MODEL_FAILED
     tally["n_violations"] += missed > 0.0
     tally["missed_switches"] += missed
     if j >= 0 and state.particle[VELOCITY, j] * point(state, TRIAL).gradient[j] > level:
         flip(state, j)
     if not settings["stated_bound"]:
         learn(state, time, missed, progress["n_logged"] - progress["n_settled"])
-
-    due = time >= until_draw
-    if due and progress["met_discontinuity"]:
-        _stir(state, links)
-    settle(state, point(state, TRIAL), time)
-    return OK, due
+    return MODEL_FAILED if settings["noisy"] and not noise.probe(state, links) else OK
 
 
 @inline
@@ -128,5 +150,5 @@ def _excess_event(state: State, links: Links, time: float) -> bool:
 def _stir(state: State, links: Links) -> None:
     """Flip a few coordinates. Reversals alone would keep a flat target's path on one line."""
     for i in range(size_of(state)):
-        if uniform(links.random) < _STIR:
+        if state.particle[VELOCITY, i] and uniform(links.random) < _STIR:
             flip(state, i)

@@ -10,10 +10,12 @@ import pymc as pm
 from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.util import get_random_generator
 
+from pymc_zigzag.chain.sources import own_variables
 from pymc_zigzag.model.layout import quoted
 from pymc_zigzag.model.variables import claimed, describe_claims, is_continuous
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.sampling.running import Starts
+from pymc_zigzag.selection.products import indicator_names
 
 
 def sampler_options(options: dict[str, Any], skeleton: bool | None) -> Options:
@@ -26,14 +28,28 @@ def sampler_options(options: dict[str, Any], skeleton: bool | None) -> Options:
     return Options(skeleton=False if skeleton is None else skeleton, **options)
 
 
-def check_model(model: Any) -> None:
+def all_variables(model: Any, sticky: bool) -> list[Any]:
+    """The model's value variables, which must all be ours to sample."""
     if not model.value_vars:
         raise ValueError("The model has no free variable to sample.")
-    if discrete := [model.values_to_rvs[v].name for v in model.value_vars if not is_continuous(v)]:
+    _check_claims(model)
+    discrete = [value for value in model.value_vars if not is_continuous(value)]
+    ours = own_variables(model, None, sticky) if sticky or not discrete else []
+    if left := [model.values_to_rvs[value].name for value in discrete if value not in ours]:
+        indicators = [] if sticky else [name for name in left if name in indicator_names(model)]
+        hint = (
+            f"As {quoted(indicators)} switches a coefficient on and off, try `sticky=True`. Or use"
+            if indicators
+            else "Use"
+        )
         raise ValueError(
-            f"sample() cannot sample the discrete variable {quoted(discrete)}. Use "
+            f"sample() cannot sample the discrete variable {quoted(left)}. {hint} "
             "pm.sample(step=ZigZag()), which gives it a step of its own."
         )
+    return ours
+
+
+def _check_claims(model: Any) -> None:
     if claims := claimed(model):
         raise ValueError(
             f"sample() cannot sample this model: {describe_claims(model, claims)}. Use "

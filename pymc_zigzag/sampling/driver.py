@@ -13,8 +13,8 @@ from pymc_zigzag.base import compat
 from pymc_zigzag.base.checks import check_count
 from pymc_zigzag.base.notices import Sender
 from pymc_zigzag.chain.sources import compile_source
-from pymc_zigzag.model.layout import Layout
-from pymc_zigzag.model.outputs import Outputs
+from pymc_zigzag.model.layout import quoted
+from pymc_zigzag.model.outputs import Outputs, check_names
 from pymc_zigzag.reports.efficiency import add_efficiency
 from pymc_zigzag.sampling import arguments, result, running
 from pymc_zigzag.sampling.task import Job
@@ -62,8 +62,8 @@ def sample(
         Whether to keep the continuous path. By default it is kept while it is small beside the
         draws.
     **options
-        `tolerance`, `interval`, `precondition`, `method`, `bound`, `excess_rate` and `max_grad`,
-        as for `ZigZag`.
+        `tolerance`, `interval`, `precondition`, `method`, `bound`, `excess_rate`, `max_grad`,
+        `subsample` and `sticky`, as for `ZigZag`.
 
     Returns
     -------
@@ -80,16 +80,23 @@ def sample(
     idata_kwargs = {} if idata_kwargs is None else idata_kwargs
     arguments.check_idata_kwargs(idata_kwargs)
     model = modelcontext(model)
-    arguments.check_model(model)
+    variables = arguments.all_variables(model, settings.sticky)
+    names = [var_names] if isinstance(var_names, str) else var_names
+    check_names(model, names)
 
     starts = arguments.starts(model, chains, random_seed, initvals)
-    layout = Layout.of(model, model.value_vars, starts[0][0])
-    outputs = Outputs(model, layout, [var_names] if isinstance(var_names, str) else var_names)
-    if var_names is not None:  # PyMC would drop a transformed variable that was asked for by name.
+    source = compile_source(model, variables, starts[0][0], settings, compile_kwargs, frozen=True)
+    if names is not None:  # PyMC would drop a transformed variable that was asked for by name.
         idata_kwargs = {"include_transformed": True, **idata_kwargs}
-    source = compile_source(
-        model, model.value_vars, starts[0][0], settings, compile_kwargs, frozen=True
-    )
+    elif source.costly:
+        _log.warning(
+            "Leaving out %s, which would read all rows for every draw. "
+            "Name it in `var_names` to keep it.",
+            quoted(source.costly),
+        )
+        names = [v.name for v in model.unobserved_value_vars if v.name not in source.costly]
+    layout = source.returned
+    outputs = Outputs(model, layout, names)
     job = Job(source, tune, draws, not discard_tuned_samples, skeleton)
 
     _log.info(
@@ -110,7 +117,7 @@ def sample(
     outcomes = result.even_out(run.outcomes)
     if not outcomes:
         raise KeyboardInterrupt("Sampling was interrupted before the first draw after warm-up.")
-    idata = result.assemble(outcomes, model, outputs, tune, run.seconds, idata_kwargs)
+    idata = result.assemble(outcomes, source, outputs, tune, run.seconds, idata_kwargs)
     if run.interrupted:
         _log.warning("Sampling was interrupted; returning the draws so far.")
         return idata

@@ -13,6 +13,7 @@ from pymc.backends.base import MultiTrace
 from pymc.backends.ndarray import NDArray
 
 from pymc_zigzag.base import compat
+from pymc_zigzag.density.source import Source
 from pymc_zigzag.model.layout import Layout, quoted
 from pymc_zigzag.model.outputs import Outputs
 from pymc_zigzag.process.state import STATS
@@ -55,14 +56,14 @@ def optional(what: str) -> Iterator[None]:
 
 def assemble(
     outcomes: Mapping[int, Outcome],
-    model: Any,
+    source: Source,
     outputs: Outputs,
     tune: int,
     seconds: float,
     idata_kwargs: dict[str, Any],
 ) -> compat.Result:
     """The fullest result that can be made, which at the least has the unconstrained draws."""
-    first = next(iter(outcomes.values()))
+    model, first = source.target.model, next(iter(outcomes.values()))
     rows = {chain: _all_rows(outcome) for chain, outcome in outcomes.items()}
     trace = idata = None
     for names in (outputs.names, [block.name for block in outputs.layout.blocks]):
@@ -89,7 +90,7 @@ def assemble(
     if all(outcome.path is not None for outcome in outcomes.values()):
         with optional("store the skeleton"):
             posterior = compat.require_group(idata, "posterior")
-            chains = [_stored(outcome, outputs.layout) for outcome in outcomes.values()]
+            chains = [_stored(outcome, source.path_layout) for outcome in outcomes.values()]
             labels = {dim: posterior[dim].values for dim in ("chain", "draw")}
             compat.set_group(idata, group.GROUP, group.write(chains, labels))
     return idata

@@ -1,6 +1,5 @@
 """Running the chains: in threads of this process, or on the user's executor."""
 
-import contextlib
 import copy
 import time
 import warnings
@@ -98,15 +97,16 @@ def on_executor(job: Job, starts: Starts, executor: Executor, progressbar: bool)
 
 
 def _set_up_ahead(job: Job, point: Point, rng: np.random.Generator) -> Setup:
-    """Do the set-up here, once for all workers, and return its cost. A bad start is their affair."""
+    """Do the set-up here, once for all workers, and return its cost."""
     if not job.source.needs_setup(job.tune > 0):
         return Setup(None, 0, [])
     chain = Chain(job.source.options, job.source.layout, record=False)
     chain.attach(job.source, point, copy.deepcopy(rng))
-    with contextlib.suppress(SamplingError):
+    try:
         chain.place(point)
-        chain.prepare(job.tune > 0)
-    return Setup(None, chain.engine.take_count(), [])
+    except SamplingError:  # It fails again in its worker, and is reported as any failed chain is.
+        return Setup(None, 0, [])
+    return chain.prepare(job.tune > 0)._replace(plan=None, notices=[])
 
 
 def _watch(

@@ -26,7 +26,7 @@ class Stepper:
 
     def _attach(self, source: Source, point: Point, rng: np.random.Generator) -> None:
         self.chain.attach(source, point, rng)
-        self._row: Draws | None = Draws.empty(1, self.chain.layout.size)
+        self._row: Draws | None = Draws.empty(1, source.returned.size)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_row": None}
@@ -47,18 +47,20 @@ class Stepper:
             self._attach(source, point, rng)
         assert self._row is not None
         if self._returned is not None:
-            held = [np.asarray(point[block.value_name]).tobytes() for block in chain.layout.blocks]
+            held = [
+                np.asarray(point[block.value_name]).tobytes() for block in source.returned.blocks
+            ]
             moved = held != self._returned
             chain.follow(point, moved)
         if not tune:
             chain.end_warmup()
         chain.fill(self._row)
 
-        values = chain.layout.split(self._row.x[0])
+        values = source.returned.split(self._row.x[0])
         self._returned = [value.tobytes() for value in values.values()]
         record = b""
         if chain.record and chain.warmup is None:
             record = self._recorder.record(
-                chain.layout, Departure(*chain.departure), chain.engine, moved
+                source.path_layout, Departure(*chain.departure), chain.engine, moved
             )
         return values, self._row.stats.item(), record

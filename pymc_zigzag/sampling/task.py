@@ -58,7 +58,7 @@ class Task:
 
     def run(self) -> Outcome:
         """Sample until done or stopped, and return the draws so far."""
-        job, chain, size = self.job, self.chain, self.chain.layout.size
+        job, chain, size = self.job, self.chain, self.job.source.returned.size
         warmup = Draws.empty(job.tune if job.keep_warmup else min(job.tune, 500), size)
         draws = Draws.empty(job.draws, size)
         try:

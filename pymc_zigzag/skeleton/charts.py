@@ -4,30 +4,46 @@ from typing import Any
 
 import numpy as np
 
+from pymc_zigzag.selection.slabs import Slabs
 from pymc_zigzag.skeleton.entries import Damaged, Entries, require
 from pymc_zigzag.transport import tape
 from pymc_zigzag.transport.map import Map, Mapper
 
-_PLAIN, _TRANSPORT = 1, 2  # The format that brought each, which also heads its entries.
+_PLAIN, _TRANSPORT, _SLABS = 1, 2, 3  # The format that brought each, which also heads its entries.
 
 
 def version_of(chart: Any) -> int:
-    return _PLAIN if chart is None else _TRANSPORT
+    return _PLAIN if chart is None else _SLABS if isinstance(chart, Slabs) else _TRANSPORT
 
 
-def pack(chart: Any) -> list[np.ndarray]:
+def pack(chart: Any, start: np.ndarray) -> list[np.ndarray]:
     if chart is None:
         return []
+    if isinstance(chart, Slabs):
+        reach = [np.where(np.isinf(end), -1.0, np.abs(end)) for end in (chart.lower, chart.upper)]
+        return [np.array([_SLABS]), start, chart.coordinates, chart.sticks, *reach]
     map = chart.map
     lengths = [len(array) for array in (map.scales, map.steps, map.inputs, map.constant, map.row)]
     return [np.array([_TRANSPORT, *lengths]), *(np.ravel(array) for array in map)]
 
 
-def unpack(entries: Entries, size: int) -> Any:
-    if entries.exhausted():
-        return None
-    require(entries.count(_TRANSPORT) == _TRANSPORT, "its coordinates are of no known kind")
-    return _transport(entries, size)
+def unpack(entries: Entries, size: int, n_indicators: int) -> tuple[Any, np.ndarray]:
+    """The chart and the start, for `size` coordinates."""
+    kind = _PLAIN if entries.exhausted() else entries.count(_SLABS)
+    require(
+        kind >= _PLAIN and (kind == _SLABS) == (n_indicators > 0),
+        "its coordinates are of no known kind",
+    )
+    if kind != _SLABS:
+        return None if kind == _PLAIN else _transport(entries, size), np.zeros(size)
+    start, coordinates = entries.floats(size), entries.integers(size, n_indicators)
+    sticks, reach = entries.integers(2, n_indicators) > 0, entries.floats(2, n_indicators)
+    require(
+        len(set(coordinates)) == n_indicators and reach.any(axis=0).all(),
+        "its slabs are impossible",
+    )
+    reach[reach < 0] = np.inf
+    return Slabs(coordinates, sticks, -reach[0], reach[1]), start
 
 
 def _transport(entries: Entries, size: int) -> Mapper:

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_zigzag.process import bend
 from pymc_zigzag.process.jit import entry
 from pymc_zigzag.process.whitening import Whitening
+from pymc_zigzag.selection.slabs import Slabs
 from pymc_zigzag.transport.map import Mapper
 
 _CELLS_AT_ONCE = 200_000  # Small enough for the processor's cache.
@@ -20,13 +21,15 @@ class Departure(NamedTuple):
     whitening: Whitening
     velocity: np.ndarray
     chart: Any  # The map from the chain's coordinates to the model's, or None if they are the same.
+    start: np.ndarray  # In the whitened coordinates, whose origin it is unless they stick.
 
 
 class Paths(NamedTuple):
     """The paths of one or more chains that share a whitening. Times are process time.
 
     Each starts at time 0, and the part from `begin` to `end` counts. The switches of chain `c` are
-    the entries `first[c]` up to `first[c + 1]` of `time` and `coordinate`.
+    the entries `first[c]` up to `first[c + 1]` of `time` and `coordinate`, whose codes are those of
+    `SwitchLog`.
     """
 
     whitening: Whitening
@@ -43,11 +46,10 @@ class Paths(NamedTuple):
     def of_chain(
         cls, departure: Departure, time: np.ndarray, coordinate: np.ndarray, end: float
     ) -> "Paths":
-        """One path that starts at the origin of the whitened coordinates."""
-        whitening, velocity, chart = departure
+        whitening, velocity, chart, start = departure
         return cls(
             whitening,
-            np.zeros((1, len(velocity))),
+            np.array([start], float),
             np.array([velocity], float),
             np.zeros(1),
             np.array([end], float),
@@ -59,7 +61,7 @@ class Paths(NamedTuple):
 
     @property
     def departure(self) -> Departure:
-        return Departure(self.whitening, self.velocity[0], self.chart)
+        return Departure(self.whitening, self.velocity[0], self.chart, self.start[0])
 
     @property
     def is_straight(self) -> bool:
@@ -111,7 +113,9 @@ def walk(
     """The points at the times `begin + cuts · unit` and, if wanted, at the switches between."""
     size = paths.start.shape[1]
     rows = max(_CELLS_AT_ONCE // size, 64)
-    cursor, turn = np.zeros(3, np.int64), np.zeros((3, size))
+    cursor, turn = np.zeros(3, np.int64), np.zeros((5, size))
+    if isinstance(paths.chart, Slabs):
+        turn[-1, paths.chart.coordinates[paths.chart.sticks]] = 1.0
     while cursor[0] < len(paths.end):
         out = Vertices(
             np.empty((rows, size)),
@@ -135,18 +139,31 @@ def _walk(
 ) -> int:
     """Fill `out` from `cursor` on. `turn` holds each coordinate's state at its last switch."""
     chain, cut, event = cursor[0], cursor[1], cursor[2]
-    position, velocity, since = turn[0], turn[1], turn[2]
+    position, velocity, since, heading, sticks = turn[0], turn[1], turn[2], turn[3], turn[4]
+    size = len(position)
     row = 0
     while row < len(out.time) and chain < len(paths.end):
         if cut == 0 and event == paths.first[chain]:
             for i in range(len(position)):
-                position[i], velocity[i] = paths.start[chain, i], paths.velocity[chain, i]
-                since[i] = 0.0
+                position[i], heading[i], since[i] = (
+                    paths.start[chain, i],
+                    paths.velocity[chain, i],
+                    0.0,
+                )
+                velocity[i] = 0.0 if sticks[i] and position[i] == 0.0 else heading[i]
         now = paths.begin[chain] + cuts[cut] * unit[chain]
         if event < paths.first[chain + 1] and paths.time[event] <= now:
             now, j = paths.time[event], paths.coordinate[event]
-            position[j] += velocity[j] * (now - since[j])
-            velocity[j], since[j] = -velocity[j], now
+            first, stop = (0, size) if j == 2 * size else (j % size, j % size + 1)
+            for i in range(first, stop):
+                position[i], since[i] = position[i] + velocity[i] * (now - since[i]), now
+                if j < size:
+                    velocity[i] = -velocity[i]
+                elif velocity[i]:
+                    position[i], heading[i] = 0.0 if sticks[i] else position[i], velocity[i]
+                    velocity[i] = 0.0
+                else:
+                    velocity[i] = heading[i]
             event += 1
             if cut == 0 or not switches:
                 continue

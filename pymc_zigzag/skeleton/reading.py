@@ -10,6 +10,7 @@ import xarray as xr
 from pymc_zigzag.base import compat
 from pymc_zigzag.base.stats import count_gradients
 from pymc_zigzag.model.layout import quoted
+from pymc_zigzag.selection.slabs import Slabs
 from pymc_zigzag.skeleton import group, records, stored
 from pymc_zigzag.skeleton.entries import require
 from pymc_zigzag.skeleton.paths import Paths, walk
@@ -42,7 +43,7 @@ def load(
     chains = [_cut(read(source.isel(chain=row)), draws) for row in rows]
     require(len({chain.layout for chain in chains}) == 1, "its chains have different variables")
 
-    example = chains[0].paths.position(np.zeros(chains[0].layout.size))
+    example = chains[0].paths.position(np.zeros(chains[0].layout.n_continuous))
     scale = UserScale(chains[0].layout, example, posterior, model, var_names)
     for row, chain in enumerate(chains):
         with np.errstate(all="ignore"):
@@ -109,10 +110,14 @@ def _check_against_draws(chain: stored.StoredChain, scale: UserScale, draws: xr.
     cuts = chain.draw_end[picked] - chain.paths.begin[0]
     z = np.concatenate([part.z for part in walk(chain.paths, cuts, np.ones(1), switches=False)])
     replayed = scale(chain.paths.position(z))
-    wrong = []
+    wrong, resting = [], []
+    if isinstance(chart := chain.paths.chart, Slabs):
+        resting = chain.layout.owners(np.isin(np.arange(chain.layout.size), chart.coordinates))
     for name, span in scale.columns.spans.items():
         if name in draws and draws[name].shape[1:] == scale.columns.templates[name].shape:
             drawn = draws[name].isel(draw=picked).values.reshape(len(picked), -1).astype(float)
+            if name in resting:  # A draw has such a coefficient from its prior while it is out.
+                drawn = drawn * (replayed[:, span] != 0)
             slack = 1e-4 * np.ptp(drawn, axis=0) + 1e-300
             if not np.isclose(replayed[:, span], drawn, 1e-5, slack, equal_nan=True).all():
                 wrong.append(name)

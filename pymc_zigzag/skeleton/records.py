@@ -33,8 +33,9 @@ class _Head(NamedTuple):
 _HEAD = struct.Struct("<BBIIIId")
 
 
-def _coordinate_type(size: int) -> str:
-    return "u1" if size <= 2**8 else "<u2" if size <= 2**16 else "<u4"
+def _coordinate_type(layout: Layout, version: int) -> str:
+    codes = stored.n_codes(layout.n_continuous, version)
+    return "u1" if codes <= 2**8 else "<u2" if codes <= 2**16 else "<u4"
 
 
 class Recorder:
@@ -65,7 +66,7 @@ class Recorder:
         )
         self.count += 1
         body = _HEAD.pack(*head) + part + times.astype("<f8").tobytes()
-        body += coordinates.astype(_coordinate_type(layout.size)).tobytes()
+        body += coordinates.astype(_coordinate_type(layout, head.version)).tobytes()
         return base64.b64encode(body + zlib.crc32(body).to_bytes(4, "little"))
 
 
@@ -97,7 +98,7 @@ def read_chain(stat: xr.DataArray) -> stored.StoredChain:
         names, _, packed = preamble.partition(b"\n")
         departure = np.frombuffer(packed, "<f8")
         layout = stored.layout_from_json(names.decode(), len(departure))
-        kind = np.dtype(_coordinate_type(layout.size))
+        kind = np.dtype(_coordinate_type(layout, heads[0].version))
         times, coordinates = [], []
         for head, body in zip(heads, bodies, strict=True):
             middle = head.n_preamble + 8 * head.n_switches

@@ -13,7 +13,8 @@ from pymc_zigzag.skeleton import charts
 from pymc_zigzag.skeleton.entries import Entries, require
 from pymc_zigzag.skeleton.paths import Departure, Paths
 
-VERSION = 2
+VERSION = 3
+_DTYPES = ("float32", "float64", "int8", "int16", "int32", "int64")
 
 # Averages cut a path into pieces of a fixed length, so these bound their work by the stored size.
 # Both lie far beyond what a run on a proper posterior gives.
@@ -54,7 +55,7 @@ def layout_from_json(text: str, most_coordinates: int) -> Layout:
     for block in blocks:
         names = (block.name, block.value_name, block.transform)
         require(all(isinstance(name, str) for name in names), "a variable has no name")
-        require(block.dtype in ("float32", "float64"), f"'{block.name}' is not of floats")
+        require(block.dtype in _DTYPES, f"'{block.name}' is not of numbers")
         require(
             len(block.shape) < 32
             and all(type(n) is int and 0 <= n <= most_coordinates for n in block.shape),
@@ -62,6 +63,8 @@ def layout_from_json(text: str, most_coordinates: int) -> Layout:
         )
     size = sum(math.prod(block.shape) for block in blocks)
     require(0 < size <= most_coordinates, "it claims more coordinates than it holds")
+    floats = [block.dtype.startswith("float") for block in blocks]
+    require(floats[0] and floats == sorted(floats, reverse=True), "its variables are out of order")
     require(len({block.value_name for block in blocks}) == len(blocks), "a variable is there twice")
     return Layout(blocks)
 
@@ -71,27 +74,38 @@ def version_of(departure: Departure) -> int:
     return charts.version_of(departure.chart)
 
 
+def n_codes(size: int, version: int) -> int:
+    """How many kinds of switch there are among `size` coordinates."""
+    return size if version == 1 else 2 * size + 1
+
+
 def pack_departure(departure: Departure) -> np.ndarray:
     """All that is needed to replay the switches, as one vector of little-endian floats."""
-    whitening, velocity, chart = departure
+    whitening, velocity, chart, start = departure
     counts = np.array([len(whitening.stretch), whitening.bends.shape[1]])
-    parts = [counts, velocity, *(np.ravel(array) for array in whitening), *charts.pack(chart)]
+    parts = [
+        counts,
+        velocity,
+        *(np.ravel(array) for array in whitening),
+        *charts.pack(chart, start),
+    ]
     return np.concatenate(parts, dtype="<f8")
 
 
-def unpack_departure(packed: np.ndarray, size: int) -> Departure:
-    entries = Entries(packed)
+def unpack_departure(packed: np.ndarray, layout: Layout) -> Departure:
+    entries, size = Entries(packed), layout.n_continuous
     rank, bent = entries.count(size), entries.count(size)
     velocity, centre, scale = entries.floats(3, size)
     basis, stretch, speed = entries.floats(rank, size), entries.floats(rank), entries.floats(size)
     bends = entries.floats(4, bent)
-    chart = charts.unpack(entries, size)
+    chart, start = charts.unpack(entries, size, layout.size - size)
+    require(size > 0, "it has no coordinates")
     entries.finish()
     require((np.abs(velocity) == 1).all(), "a velocity is not ±1")
     require(bent in (0, size) and (bends[2:] >= 0).all(), "its bends are impossible")
     require((scale > 0).all() and (stretch > -1).all(), "its whitening is singular")
     require(((speed > 0) & (speed <= _TOP_SPEED)).all(), "a speed is impossible")
-    return Departure(Whitening(centre, scale, basis, stretch, speed, bends), velocity, chart)
+    return Departure(Whitening(centre, scale, basis, stretch, speed, bends), velocity, chart, start)
 
 
 def checked_chain(
@@ -107,7 +121,12 @@ def checked_chain(
         require(array.ndim == 1 and array.dtype.kind in "fiu", "an array has the wrong form")
     require(len(time) == len(coordinate), "its times and coordinates differ in number")
     require(0 < len(start) == len(end), "it has no draws")
-    valid = (coordinate >= 0) & (coordinate < layout.size) & (coordinate == np.floor(coordinate))
+    unpacked = unpack_departure(departure, layout)
+    valid = (
+        (coordinate >= 0)
+        & (coordinate < n_codes(layout.n_continuous, version_of(unpacked)))
+        & (coordinate == np.floor(coordinate))
+    )
     require(valid.all(), "a switch is of a coordinate that does not exist")
     require(
         np.isfinite(time).all() and (np.diff(time, prepend=0.0) >= 0).all(),
@@ -117,5 +136,5 @@ def checked_chain(
     require(
         end.max() <= _LONGEST_FLIGHT * (len(time) + len(end)), "it claims more time than it fills"
     )
-    paths = Paths.of_chain(unpack_departure(departure, layout.size), time, coordinate, end[-1])
+    paths = Paths.of_chain(unpacked, time, coordinate, end[-1])
     return StoredChain(layout, paths, start.astype(float), end.astype(float))

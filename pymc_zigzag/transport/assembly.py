@@ -81,7 +81,7 @@ def gram_of_base(base: Base, tape: Tape) -> Gram:
 
 
 def fixed_entries(products: list[Product], tape: Tape) -> list[Entries]:
-    """The entries of the Gaussian terms. The longest lone square, as of a sum to zero, goes apart."""
+    """Those of the Gaussian terms. The longest lone square, as of a sum to zero, goes apart."""
     squares = [p for p in products if p.left is p.right and p.left.size == 1]
     long = max(squares, key=lambda product: len(product.left.row), default=None)
     found = []

@@ -6,25 +6,34 @@ from pymc_zigzag.density.density import Density
 from pymc_zigzag.model.layout import Layout, Point
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.engine import Engine
+from pymc_zigzag.process.foreign import Callback, Random
 from pymc_zigzag.process.state import Draws
+from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.transport.fit import Fit, on_scales
 from pymc_zigzag.transport.map import Mapper
+from pymc_zigzag.tuning.estimate import estimate_blocks
 from pymc_zigzag.tuning.guide import Guide
-from pymc_zigzag.tuning.start import Evaluate, Start, jitter, laplace
+from pymc_zigzag.tuning.start import Evaluate, Start, jitter, laplace, start_near
 
-_TRIES = 4  # Draws of the approximation, of which a chain starts at the first with a density.
+_GRADIENTS_PER_TURN = 6  # What the scales' own turn is expected to take.
+_SAVING = 0.5  # Turns must cut the cost to this share, as they also slow the scales' mixing.
 
 
 class Transported(Density):
     """`inner` in the coordinates of a fit that is this chain's own, and may be changed."""
 
-    def __init__(self, inner: Density, fit: Fit, others: list[str]) -> None:
-        self.inner, self.fit, self.others = inner, fit, others
+    def __init__(self, inner: Density, fit: Fit) -> None:
+        self.inner, self.fit, self.others = inner, fit, fit.others
         self.target, self.layout, self.binding = inner.target, inner.layout, inner.binding
+        self.noisy, self.initial_layout = inner.noisy, inner.initial_layout
         self.foreign = fit.mapper.around(inner.foreign)
 
+    def connect(self, engine: Engine, random: Random, excess_rate: Callback | None = None) -> None:
+        self.inner.connect(engine, random, excess_rate)
+        engine.link(self.foreign, random, excess_rate)
+
     def guide(self, options: Options) -> Guide:
-        return _Guide(options, self.layout, self.fit)
+        return _Guide(options, self.layout, self.fit, self.noisy)
 
     def chart(self) -> Mapper:
         return self.fit.mapper
@@ -33,12 +42,15 @@ class Transported(Density):
         return self.fit.mapper.backward(self.inner.position(point), self.layout)
 
     def follow(self, engine: Engine, point: Point, moved: bool) -> np.ndarray | None:
-        """The map follows the other steps' variables, unless a path through it is being recorded."""
+        """The map follows other steps' variables, unless a path through it is being recorded."""
         if self.others and not engine.settings["recording"]:
             inputs = np.concatenate([np.ravel(point[name]) for name in self.others])
             if not np.array_equal(inputs, self.fit.mapper.map.inputs):
                 self.fit.mapper.map.inputs[:], moved = inputs, True
         return super().follow(engine, point, moved)
+
+    def refresh(self, point: Point) -> bool:
+        return self.inner.refresh(point)
 
     def finish(self, draws: Draws, rng: np.random.Generator) -> None:
         draws.stats["lp"] += self.fit.mapper.forward(draws.x)
@@ -47,10 +59,12 @@ class Transported(Density):
 class _Guide(Guide):
     """The latent coordinates start out white, so only the scales are searched for."""
 
-    def __init__(self, options: Options, layout: Layout, fit: Fit) -> None:
+    def __init__(self, options: Options, layout: Layout, fit: Fit, noisy: bool) -> None:
         super().__init__(options, layout)
-        self.scales, self.marginal = fit.mapper.map.scales, fit.scales
-        self.bendable[fit.mapper.map.latent] = False
+        self.scales, self.latent = fit.mapper.map.scales, np.sort(fit.mapper.map.latent)
+        self.marginal, self.cost, self.cost_at_rest = fit[1:4]
+        self.searches, self.turns = len(self.scales) > 0 and not noisy, False
+        self.bendable[self.latent] = False
 
     def leave(self, evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         u = np.zeros(len(x))
@@ -58,12 +72,27 @@ class _Guide(Guide):
         return u
 
     def start(self, evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> Start:
-        """Each chain finds the mode for itself, so that chains can disagree if there are several."""
+        """Each chain finds the mode for itself, so chains can disagree if there are several."""
         scales, marginal, size = self.scales, self.marginal, len(x)
-        if len(scales):
+        if self.searches:
             own = marginal._replace(centre=x[scales])
-            marginal = laplace(on_scales(evaluate, scales, size), own, "dense", rng) or marginal
-        whitening = marginal.within(scales, size)
-        starts = whitening.position(rng.normal(size=(_TRIES, size)))
-        centre = next((u for u in starts if np.isfinite(evaluate(u[None])).all()), x)
-        return Start(whitening._replace(centre=centre), True)
+            with np.errstate(all="ignore"):
+                marginal = laplace(on_scales(evaluate, scales, size), own, "dense", rng) or marginal
+        return start_near(evaluate, marginal.within(scales, size), rng)
+
+    def review(self, engine: Engine, cost: float) -> None:
+        """Let the scales rest for the most part, if one factorisation can serve many gradients."""
+        in_turns = cost * self.cost_at_rest + _GRADIENTS_PER_TURN * self.cost
+        if self.searches and in_turns < _SAVING * cost * self.cost:
+            engine.mark(self.scales, "turns")
+            self.turns = True
+
+    def whitening(
+        self, old: Whitening, x: np.ndarray, gradient: np.ndarray, bounded: bool, searching: bool
+    ) -> Whitening:
+        if not self.turns and self.kind == "dense":
+            return super().whitening(old, x, gradient, bounded, searching)
+        kind = "diagonal" if self.kind == "low-rank" else self.kind
+        return estimate_blocks(
+            [("dense", self.scales), (kind, self.latent)], old, x, gradient, bounded
+        )

@@ -42,6 +42,8 @@ class Fit(NamedTuple):
     mapper: Mapper
     scales: Whitening  # Of their approximate marginal, centred on its mode.
     cost: float  # Of a gradient with the map, relative to one without.
+    cost_at_rest: float  # The same while the scales rest.
+    others: list[str]  # The names of the map's `inputs`.
 
 
 def on_scales(evaluate: Evaluate, scales: np.ndarray, size: int) -> Evaluate:
@@ -100,7 +102,12 @@ class Fitter:
         output = self.mapped.evaluate(self._at(scales.centre, map.scales)[None])
         if not (np.isfinite(output).all() and mapper.least_pivot() > _LEAST_PIVOT):
             raise Unfit("its precision matrix is singular")
-        return Fit(mapper, scales, 1 + map.cost(mapper.pattern) / own)
+        return Fit(
+            mapper,
+            scales,
+            *(1 + cost(mapper.pattern) / own for cost in (map.cost, map.cost_at_rest)),
+            [v.name for v in self.roles.others],
+        )
 
     def _at(self, values: np.ndarray, scales: np.ndarray) -> np.ndarray:
         u = np.zeros(self.roles.layout.size)

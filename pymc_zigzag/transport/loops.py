@@ -46,6 +46,7 @@ class Arrays(NamedTuple):
     y: np.ndarray
     y_bar: np.ndarray
     x: np.ndarray
+    log_determinant: np.ndarray
 
 
 @viewing
@@ -74,6 +75,7 @@ def _unpack(table: Any) -> Arrays:
         row_of(table, 20, np.float64),
         row_of(table, 21, np.float64),
         row_of(table, 22, np.float64),
+        row_of(table, 23, np.float64),
     )
 
 
@@ -85,7 +87,7 @@ def _factor(m: Arrays) -> cholesky.Factor:
 
 
 @vectorised
-def _factorise_at(m: Arrays, u: np.ndarray) -> float:
+def _factorise_at(m: Arrays, u: np.ndarray) -> None:
     for k in range(len(m.scales)):
         m.nodes[1 + k] = u[m.scales[k]]
     copy_vector(m.inputs, m.nodes[1 + len(m.scales) :])
@@ -98,7 +100,7 @@ def _factorise_at(m: Arrays, u: np.ndarray) -> float:
         for e in range(first, end):
             m.value[m.place[e]] += m.coefficient[e] * node
         first = end
-    return cholesky.factorise(_factor(m)) - m.nodes[m.results[-1]]
+    m.log_determinant[0] = cholesky.factorise(_factor(m)) - m.nodes[m.results[-1]]
 
 
 @inline
@@ -140,8 +142,8 @@ def _place_latent(m: Arrays, u: np.ndarray, x: np.ndarray) -> float:
 
 
 @vectorised
-def _pull_back(m: Arrays, u: np.ndarray, gradient: np.ndarray) -> None:
-    """Turn the gradient of logp in `x` into that of `-V` in `u`, in place."""
+def _pull_back_latent(m: Arrays, u: np.ndarray, gradient: np.ndarray) -> None:
+    """Turn the gradient of logp in `x` into that of `-V` in `ξ`, in place."""
     for j in range(len(m.y)):
         m.y_bar[j] = -gradient[m.latent[j]]
     for k in range(0, len(m.steps), 2):
@@ -153,6 +155,11 @@ def _pull_back(m: Arrays, u: np.ndarray, gradient: np.ndarray) -> None:
         for j in range(len(m.y)):
             m.value_bar[m.start[j + 1] - 1] = m.y_bar[j]
             gradient[m.latent[j]] = -m.y_bar[j]
+
+
+@vectorised
+def _pull_back_scales(m: Arrays, gradient: np.ndarray) -> None:
+    """Go on from `_pull_back_latent`, back through the factorisation and the tape."""
     cholesky.sweep_back(_factor(m), m.value_bar)
     first = np.uint64(0)
     for k in range(len(m.nodes)):
@@ -187,13 +194,21 @@ def _pull_back_long_row(m: Arrays, u: np.ndarray, gradient: np.ndarray) -> None:
         gradient[m.latent[j]] = alpha * along * v - own
 
 
-@foreign
-def transported(position: Any, out: Any, table: Any) -> None:
-    """`-V` and its gradient, as a foreign function."""
+@inline
+def _is_factorised(m: Arrays, u: np.ndarray) -> bool:
+    same = len(m.scales) > 0
+    for k in range(len(m.scales)):
+        same = same and u[m.scales[k]] == m.nodes[1 + k]
+    return same
+
+
+@inner
+def _evaluate(table: Any, position: Any, out: Any, whole: np.bool_) -> None:
     m = _unpack(table)
     u, output = view(position, len(m.x)), view(out, len(m.x) + 1)
-    log_determinant = _factorise_at(m, u)
-    log_determinant += _place_latent(m, u, m.x)
+    if whole or not _is_factorised(m, u):
+        _factorise_at(m, u)
+    log_determinant = m.log_determinant[0] + _place_latent(m, u, m.x)
     if not math.isfinite(log_determinant):
         for k in range(len(output)):
             output[k] = math.nan
@@ -201,18 +216,31 @@ def transported(position: Any, out: Any, table: Any) -> None:
         return
     table[0] = call_nested(m.nested, m.x, output)
     output[0] -= log_determinant
-    _pull_back(m, u, output[1:])
+    _pull_back_latent(m, u, output[1:])
+    if whole:
+        _pull_back_scales(m, output[1:])
+
+
+@foreign
+def transported(position: Any, out: Any, table: Any) -> None:
+    """`-V` and its gradient, as a foreign function."""
+    _evaluate(table, position, out, np.True_)
+
+
+@foreign
+def transported_at_rest(position: Any, out: Any, table: Any) -> None:
+    """The same with a meaningless gradient in the scales, which needs no new factorisation."""
+    _evaluate(table, position, out, np.False_)
 
 
 @entry
 def forward(table: np.ndarray, u: np.ndarray, log_determinant: np.ndarray) -> None:
     """Turn each row of `u` into `x`, and add `log |du/dx|` to `log_determinant`."""
-    m, own, factorised = _unpack(table), 0.0, False
+    m = _unpack(table)
     for r in range(len(u)):
-        for k in range(len(m.scales)):
-            factorised = factorised and u[r, m.scales[k]] == m.nodes[1 + k]
-        own, factorised = own if factorised else _factorise_at(m, u[r]), True
-        log_determinant[r] += own + _place_latent(m, u[r], m.x)
+        if r == 0 or not _is_factorised(m, u[r]):
+            _factorise_at(m, u[r])
+        log_determinant[r] += m.log_determinant[0] + _place_latent(m, u[r], m.x)
         copy_vector(m.x, u[r])
 
 

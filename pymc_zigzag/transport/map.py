@@ -50,9 +50,13 @@ class Map(NamedTuple):
         )
         return _COST_OF_SWEEPS * pattern.updates() + _COST_OF_COLUMN * len(self.latent) + parts
 
+    def cost_at_rest(self, pattern: Pattern) -> float:
+        """The same while the scales do not move."""
+        return _COST_OF_ENTRY * len(pattern.row) + _COST_OF_COLUMN / 2 * len(self.latent)
+
 
 class Mapper:
-    """A map with room to work in, for one thread. It follows `coefficient` and `inputs` in place."""
+    """A map with room to work in, for one thread. `coefficient` and `inputs` may be changed."""
 
     def __init__(self, map: Map, pattern: Pattern | None = None) -> None:
         self.map, self.pattern = map, pattern or map.pattern()
@@ -70,13 +74,16 @@ class Mapper:
             ),
             *(pattern.position(map.row, map.column), *pattern[:3]),
         )
-        lengths = [map.n_nodes] * 3 + [len(pattern.row)] * 2 + [size] * 2 + [size + len(map.scales)]
+        lengths = (
+            [map.n_nodes] * 3 + [len(pattern.row)] * 2 + [size] * 2 + [size + len(map.scales), 1]
+        )
         self.arrays = loops.Arrays(
             np.zeros(3, np.int64),
             *(np.ravel(index).astype(np.uint32) for index in indices),
             *(map.constant, map.coefficient, map.inputs),
             *(np.ones(length) for length in lengths),
         )
+        self.arrays.nodes[1:] = np.nan
         self._table = table_of(self.arrays)
 
     def __reduce__(self) -> tuple[type, tuple[Map, Pattern]]:
@@ -85,7 +92,14 @@ class Mapper:
     def around(self, inner: Foreign) -> Foreign:
         """The density of the chain's coordinates, from that of the model's."""
         self.arrays.nested[:] = inner.nested()
-        return Foreign(0, loops.transported(), self._table, inner.callbacks)
+        return Foreign(
+            0,
+            loops.transported(),
+            self._table,
+            inner.callbacks,
+            loops.transported_at_rest(),
+            inner.share,
+        )
 
     def forward(self, rows: np.ndarray) -> np.ndarray:
         """Turn C-contiguous rows into the model's coordinates. Returns `log |du/dx|` of each."""
@@ -129,4 +143,4 @@ def load_loops() -> None:
         Map(none, one, none.reshape(0, 2), empty, none, empty, one, one, one, one, np.ones(1))
     )
     mapper.backward(mapper(np.zeros(1)), Layout(()))
-    loops.transported()
+    loops.transported(), loops.transported_at_rest()

@@ -223,7 +223,7 @@ class Reader:
         return Links.copying(targets, numbers[targets] - 1)
 
     def contraction(self, output: Any) -> list[np.ndarray]:
-        """For each scalar product in a product of matrices, its entry of the output and of each side."""
+        """For each scalar product in one of matrices, its entry of the output and of each side."""
         node = output.owner
         left, right = (self.index(variable) for variable in node.inputs)
         if op_name(node) in SOLVES and getattr(node.op, "core_op", node.op).b_ndim == 1:

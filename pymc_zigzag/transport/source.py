@@ -84,5 +84,4 @@ class TransportSource(Source):
 
     def open(self, point: Point, plan: Any = None) -> Density:
         density = super().open(point)
-        names = [variable.name for variable in self.roles.others]
-        return density if plan is None else Transported(density, plan, names)
+        return density if plan is None else Transported(density, plan)

@@ -37,7 +37,8 @@ def reason_to_adjust(engine: Engine, logp: np.ndarray, layout: Layout, kinks: bo
     if met_at > np.median(late) - 2 * spread:
         return describe_finding(engine, layout)
     if too_kinked:
-        return f"logp has many kinks in {quoted(layout.owners(offsets > _KINKED_SHARE * offsets.max()))}"
+        names = layout.owners(offsets > _KINKED_SHARE * offsets.max())
+        return f"logp has many kinks in {quoted(names)}"
     return None
 
 
@@ -59,6 +60,8 @@ def false_gradient(engine: Engine, layout: Layout) -> str | None:
     change in proportion to the step, on both sides. No curve, kink, jump or noise gives that.
     """
     anchor, state = engine.anchor, engine.state
+    if engine.settings["noisy"]:
+        return None
     direction, slopes = state.whitening.forward(engine.velocity), []
     for length in _PROBES:
         moves = np.outer([length, -length], direction)

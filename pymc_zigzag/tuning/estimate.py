@@ -46,6 +46,26 @@ def estimate(
     return Whitening.diagonal(centre, scale)
 
 
+def estimate_blocks(
+    blocks: list[tuple[str, np.ndarray]],
+    current: Whitening,
+    x: np.ndarray,
+    gradient: np.ndarray,
+    bounded: bool,
+) -> Whitening:
+    """As `estimate`, for each kind on its own coordinates. No block then moves another."""
+    size, whole = x.shape[1], Whitening.diagonal(x[-1], current.scale)
+    for kind, index in (block for block in blocks if len(block[1])):
+        own = Whitening.diagonal(x[-1, index], current.scale[index])
+        part = estimate(kind, own, x[:, index], gradient[:, index], bounded).within(index, size)
+        whole.scale[index] = part.scale[index]
+        whole = whole._replace(
+            basis=np.vstack([whole.basis, part.basis]),
+            stretch=np.append(whole.stretch, part.stretch),
+        )
+    return whole
+
+
 def from_factor(centre: np.ndarray, factor: np.ndarray, noise: float = 0.0) -> Whitening:
     """The whitening of the covariance `factorᵀ factor`.
 

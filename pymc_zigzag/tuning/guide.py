@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_zigzag.model.layout import Layout
 from pymc_zigzag.options.options import Options
+from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.tuning.estimate import estimate
 from pymc_zigzag.tuning.pace import choose_interval, choose_speeds
@@ -24,6 +25,9 @@ class Guide:
     def start(self, evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> Start:
         """Where warm-up begins, and its first whitening."""
         return find_start(evaluate, x, "diagonal" if self.kind == "none" else self.kind, rng)
+
+    def review(self, engine: Engine, cost: float) -> None:
+        """Change the process, if draws of `cost` gradients call for it. `whitening` comes next."""
 
     def whitening(
         self, old: Whitening, x: np.ndarray, gradient: np.ndarray, bounded: bool, searching: bool

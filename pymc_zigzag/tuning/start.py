@@ -23,6 +23,7 @@ _GRADIENTS_PER_ROUND = 100
 _JITTERS, _WIDE_JITTERS, _NARROWING = 12, 3, 0.3  # Narrower jitters are likelier to be valid.
 _CORNERS = 3  # Pairs of points that test the Gaussian. More see a lopsided funnel more surely.
 _CLOSE_FIT = 0.5  # The misfit in logp, per root of the dimension, that still skips the search.
+_FLAT = 1e-3  # The whitened gradient at which one descent stops.
 _AT_THE_MODE = 0.3  # The squared whitened gradient below which the optimiser is done.
 _RANDOM_PROBES = 32  # Directions that measure a curvature too large to be held whole.
 _SAME_SCALE, _SAME_CURVATURE = 3, 100  # The factors within which a round confirms the last.
@@ -68,6 +69,13 @@ def find_start(evaluate: Evaluate, x: np.ndarray, kind: str, rng: np.random.Gene
     return Start(fitted._replace(centre=start), bool(typical < 1 + _CLOSE_FIT * np.sqrt(len(x))))
 
 
+def start_near(evaluate: Evaluate, fit: Whitening, rng: np.random.Generator) -> Start:
+    """Start at a draw of a Gaussian that is known to fit."""
+    draws = fit.position(rng.normal(size=(_JITTERS, len(fit.centre))))
+    valid = (x for x in draws if np.isfinite(evaluate(x[None])).all())
+    return Start(fit._replace(centre=next(valid, fit.centre)), True)
+
+
 def _leave_cliff(evaluate: Evaluate, x: np.ndarray) -> np.ndarray:
     """Descend `log U`. On an exponential slope, descending `U` gains only a factor e per step."""
 
@@ -96,7 +104,7 @@ def laplace(
     return None
 
 
-def descend(evaluate: Evaluate, whitening: Whitening) -> np.ndarray:
+def descend(evaluate: Evaluate, whitening: Whitening, slope: float = _FLAT) -> np.ndarray:
     best, best_x, first = np.inf, whitening.centre, None
 
     def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
@@ -112,7 +120,7 @@ def descend(evaluate: Evaluate, whitening: Whitening) -> np.ndarray:
             best, best_x = value, x
         return value, gradient
 
-    options = {"maxfun": _GRADIENTS_PER_ROUND, "ftol": 1e-13, "gtol": 1e-3}
+    options = {"maxfun": _GRADIENTS_PER_ROUND, "ftol": 1e-13, "gtol": slope}
     minimize(objective, np.zeros(len(best_x)), jac=True, method="L-BFGS-B", options=options)
     return best_x
 

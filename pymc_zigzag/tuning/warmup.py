@@ -43,7 +43,7 @@ class Warmup:
     def choose_method(self, engine: Engine) -> str | None:
         """Change to the adjusted method if there is a reason to, and return that reason."""
         options = self.options
-        if options.method != "auto" or engine.settings["adjusted"]:
+        if not options.may_adjust or engine.settings["adjusted"]:
             return None
         # A kink costs in proportion to the scale, which the first windows can overshoot tenfold.
         kinks = not (options.skeleton or self.windows.searching) and options.bound is None
@@ -87,6 +87,8 @@ class Warmup:
         if self.windows.searching:
             return self.guide.whitening(old, x, gradient, bounded=False, searching=True)
 
+        cost = float(np.mean(draws.stats["n_grad"][-_DRAWS_FOR_COST:]))
+        self.guide.review(engine, cost)
         bends = fit_bends(x, self.guide.bendable) if len(x) >= _DRAWS_TO_BEND else NO_BENDS
         y, gradient, _ = straighten(bends, x, gradient)
         bounded = bool(engine.progress["met_discontinuity"] or settings["adjusted"])
@@ -95,7 +97,6 @@ class Warmup:
             # Only this window's draws are `interval` apart. With older ones, a single slow
             # excursion would double the interval again at each window that still holds it.
             latest = y[self.windows.start - self.windows.count :]
-            cost = np.mean(draws.stats["n_grad"][-_DRAWS_FOR_COST:])
             settings["interval"] = self.guide.interval(new, latest, settings["interval"], cost)
         return new._replace(speed=self.guide.speeds(new, y, gradient))
 

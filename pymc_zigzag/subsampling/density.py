@@ -1,0 +1,95 @@
+"""A density whose gradient is estimated afresh from a batch at every call."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_zigzag.density.density import Density
+from pymc_zigzag.model.layout import Layout, Point
+from pymc_zigzag.options.options import Options
+from pymc_zigzag.process.engine import Engine
+from pymc_zigzag.process.foreign import Callback, Foreign, Random, table_of
+from pymc_zigzag.process.whitening import Whitening
+from pymc_zigzag.subsampling import loops
+from pymc_zigzag.subsampling.design import Design
+from pymc_zigzag.subsampling.functions import Functions
+from pymc_zigzag.tuning.guide import Guide
+from pymc_zigzag.tuning.start import Evaluate, Start, start_near
+
+
+class Expansion(NamedTuple):
+    """Of the logp of all rows, in their shared parameters."""
+
+    centre: np.ndarray
+    at_centre: np.ndarray  # The value, and then the gradient.
+    hessian: np.ndarray  # With no entries, it is of first order.
+
+
+class Subsampled(Density):
+    """With an empty design, the prior and the expansion alone. `fit` is a Gaussian near it."""
+
+    noisy = True
+
+    def __init__(
+        self,
+        functions: Functions,
+        point: Point,
+        expansion: Expansion,
+        design: Design,
+        n_rows: int = 1,
+        fit: Whitening | None = None,
+    ) -> None:
+        self.target, self.fit = functions.target, fit
+        self.layout = self.initial_layout = self.target.layout
+        self.binding, self._data = functions.outer(point), self.target.data()
+        outer, rows, size = (
+            self.binding.call,
+            np.zeros(len(design.term), np.int64),
+            len(expansion.centre),
+        )
+        self._batch = batch = functions.call(point, rows, design.term, design.weight)
+        self._arrays = loops.Arrays(
+            *(
+                np.append(outer.foreign.nested(), self.layout.size),
+                batch.foreign.nested(),
+                np.zeros(2, np.int64),
+            ),
+            *(design.first, design.count, rows, design.order),
+            *(np.ascontiguousarray(array, float) for array in expansion),
+            *(outer.extras[0], outer.given[-1], np.zeros(size), np.zeros(size), np.zeros(size + 1)),
+        )
+        share = (3 if expansion.hessian.size else 2) * len(rows) / n_rows
+        callbacks = outer.callback, batch.callback
+        self.foreign = Foreign(0, loops.estimate(), table_of(self._arrays), callbacks, share=share)
+
+    def connect(self, engine: Engine, random: Random, excess_rate: Callback | None = None) -> None:
+        self._arrays.random[:] = random
+        super().connect(engine, random, excess_rate)
+
+    def guide(self, options: Options) -> Guide:
+        assert self.fit is not None
+        return _Guide(options, self.layout, self.fit)
+
+    def refresh(self, point: Point) -> bool:
+        if list(map(id, self.target.data())) != list(map(id, self._data)):
+            raise RuntimeError(
+                "The model's data changed while a chain was running, which `subsample` cannot "
+                "follow. Call pm.set_data between runs, or drop `subsample`."
+            )
+        return super().refresh(point)
+
+
+class _Guide(Guide):
+    """An optimiser cannot work through noise, so a chain starts where the set-up has ended."""
+
+    def __init__(self, options: Options, layout: Layout, fit: Whitening) -> None:
+        super().__init__(options, layout)
+        self.fit = (
+            fit if self.kind in ("dense", "low-rank") else Whitening.diagonal(fit.centre, fit.scale)
+        )
+
+    def leave(self, evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self.fit.centre
+
+    def start(self, evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> Start:
+        return start_near(evaluate, self.fit, rng)

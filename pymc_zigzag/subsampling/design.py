@@ -1,0 +1,75 @@
+"""Which rows go into a batch, and with what weights.
+
+Rows are sorted into classes whose chances lie within a factor of 2. Each slot of a batch belongs to
+one class and takes any of its rows, so the weights are fixed and a row costs one random number. A
+class that would be drawn as often as it has rows is in every batch whole.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_UNIFORM_SHARE = 0.1  # Of the chances. More guards rows that the probes missed, and adds noise.
+
+
+class Classes(NamedTuple):
+    order: np.ndarray  # Each term's rows, class by class.
+    term: np.ndarray
+    first: np.ndarray  # In `order`.
+    size: np.ndarray
+    chance: np.ndarray
+
+    @classmethod
+    def of(cls, scores: list[np.ndarray]) -> "Classes":
+        """Chances in proportion to each row's score, which is overwritten."""
+        count, total = sum(map(len, scores)), sum(float(score.sum(dtype=float)) for score in scores)
+        orders, rows = [], []
+        for term, score in enumerate(scores):
+            score *= (1 - _UNIFORM_SHARE) / _UNIFORM_SHARE * count / total if total > 0 else 0.0
+            score += 1
+            level = np.log2(score).astype(np.uint8)
+            orders.append(np.argsort(level, kind="stable").astype(np.uint32))
+            sizes, chances = np.bincount(level), np.bincount(level, score)
+            rows += [(term, n, chance) for n, chance in zip(sizes, chances, strict=True) if n]
+        terms, sizes, chances = map(np.array, zip(*rows, strict=True))
+        return cls(
+            np.concatenate(orders, dtype=np.uint32), terms, np.cumsum(sizes) - sizes, sizes, chances
+        )
+
+
+class Design(NamedTuple):
+    """Slot `k` takes one of the `count[k]` rows from `order[first[k]]` on."""
+
+    order: np.ndarray
+    first: np.ndarray
+    count: np.ndarray
+    weight: np.ndarray
+    term: np.ndarray  # In increasing order.
+
+    @classmethod
+    def empty(cls) -> "Design":
+        none = np.zeros(0, np.int64)
+        return cls(np.zeros(0, np.uint32), none, none, np.zeros(0), none)
+
+    @classmethod
+    def of(cls, classes: Classes, batch_size: int) -> "Design":
+        """About `batch_size` slots, and one for each class at the least."""
+        whole = np.zeros(len(classes.size), bool)
+        while True:
+            left = max(batch_size - classes.size[whole].sum(), 0)
+            share = left * classes.chance / max(classes.chance[~whole].sum(), 1e-300)
+            if not (share >= classes.size)[~whole].any():
+                break
+            whole |= share >= classes.size
+        slots = np.where(whole, classes.size, np.maximum(np.round(share), 1)).astype(np.int64)
+        # Each slot has a stretch of its class to itself, so no row is drawn twice.
+        owner = np.repeat(np.arange(len(slots)), slots)
+        rank = np.arange(len(owner)) - np.repeat(np.cumsum(slots) - slots, slots)
+        start, stop = ((rank + k) * classes.size[owner] // slots[owner] for k in (0, 1))
+        return cls(
+            classes.order,
+            classes.first[owner] + start,
+            stop - start,
+            1.0 * (stop - start),
+            classes.term[owner],
+        )

@@ -1,0 +1,151 @@
+"""The two compiled functions of a split model, and passes over its rows."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_zigzag.model.compiled import Call, Compiled
+from pymc_zigzag.model.graph import Graph, simplified
+from pymc_zigzag.model.indexing import guard_moving_indices
+from pymc_zigzag.model.interpreter import evaluate, survey
+from pymc_zigzag.model.layout import Point
+from pymc_zigzag.model.rewriting import rebuilt
+from pymc_zigzag.model.target import Binding, Target
+from pymc_zigzag.process.engine import Engine
+from pymc_zigzag.process.foreign import Foreign, Random
+from pymc_zigzag.subsampling.split import Split
+
+_CELLS_AT_ONCE = 2**17  # Of the data. More spends less in Python, and falls out of the cache.
+
+
+class Functions:
+    """`target` is the prior plus `pull · θ`, and gives `θ`. `batch` is weighted rows at `θ`."""
+
+    def __init__(
+        self, split: Split, compile_target: Callable[..., Target], compile_kwargs: Any
+    ) -> None:
+        self.split, pull, theta = split, pt.dvector(), split.theta()
+        graph = Graph(split.prior() + (pull * theta).sum(), split.whole.written, [pull], [theta])
+        self.target = compile_target(split.variables, graph=graph)
+
+        flat, ends = pt.dvector(), np.cumsum([0, *map(math.prod, split.shapes)])
+        given = {
+            parameter: pt.specify_shape(flat[ends[k] : ends[k + 1]].reshape(shape), shape)
+            for k, (parameter, shape) in enumerate(zip(split.parameters, split.shapes, strict=True))
+        }
+        batches = rebuilt([term.batch for term in split.terms], _promoted, given)
+        weight = pt.dvector()
+        each = guard_moving_indices(simplified([pt.concatenate(batches)])[0], [flat])
+        total = (weight * each).sum()
+        outputs = [total, pt.grad(total, flat, disconnected_inputs="ignore"), each]
+        inputs = [flat, weight, *(term.rows for term in split.terms), *split.data.values()]
+        self.batch = Compiled(split.model, inputs, outputs, compile_kwargs)
+        self._data: tuple[list[Any], list[np.ndarray]] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_data": None}
+
+    def data(self, point: Point) -> list[np.ndarray]:
+        """The arrays that the rows are taken from, for the model's present data."""
+        now = self.target.data()
+        if self._data is None or list(map(id, now)) != list(map(id, self._data[0])):
+            self.target.check_data(point)
+            arrays = survey(list(self.split.data), self.target.values(point))[0]
+            self._data = now, [np.asarray(array, order="C") for array in arrays]
+        return self._data[1]
+
+    def outer(self, point: Point) -> Binding:
+        size = self.split.n_parameters
+        return Binding(self.target, point, [np.zeros(size)], [np.zeros(size)])
+
+    def call(self, point: Point, rows: np.ndarray, term: np.ndarray, weight: np.ndarray) -> Call:
+        """The batch function on `rows`, each of its `term`. It follows changes to `rows`."""
+        ends = np.searchsorted(term, np.arange(len(self.split.terms) + 1))
+        parts = [rows[start:stop] for start, stop in itertools.pairwise(ends)]
+        return Call(
+            self.batch,
+            self.split.n_parameters,
+            [weight, *parts, *self.data(point)],
+            [np.zeros(len(rows))],
+        )
+
+
+def _promoted(node: Any, inputs: list[Any]) -> Any:
+    """Parameters are doubles, so that differences of gradients keep their digits."""
+    return None if inputs == list(node.inputs) else node.op.make_node(*inputs).outputs
+
+
+def caller(foreign: Foreign, size: int) -> Callable[[np.ndarray], np.ndarray]:
+    engine = Engine(1)
+    engine.link(foreign, Random(0, 0))
+    return lambda x: engine.evaluate(x.reshape(-1, size))
+
+
+class Passes:
+    """The set-up's view of the data, a chunk at a time. `count` is its work, in passes."""
+
+    def __init__(self, functions: Functions, point: Point, poll: Callable[[], None]) -> None:
+        self.functions, self.point, self.poll = functions, point, poll
+        split, self.given = functions.split, functions.target.values(point)
+        logps = survey([term.full for term in split.terms], self.given)[0]
+        self.lengths = [
+            logp.shape[term.axis] for logp, term in zip(logps, split.terms, strict=True)
+        ]
+        self.n_rows, self.count = sum(self.lengths), 2.0  # This pass, and that for the shapes.
+        width = sum(a[0].size for a in functions.data(point) if a.ndim and len(a) in self.lengths)
+        self._chunk = max(_CELLS_AT_ONCE // max(width, 8), 256)
+        self._outer = functions.outer(point)
+        self._call_outer = caller(self._outer.call.foreign, functions.target.layout.size)
+        if [np.shape(value) for value in evaluate(split.parameters, self.given)] != split.shapes:
+            raise ValueError(
+                "The new data have changed the model's shapes. Make a new ZigZag step."
+            )
+
+    def theta(self, x: np.ndarray) -> np.ndarray:
+        self._outer.call.given[-1][:] = 0.0
+        self._call_outer(x)
+        return self._outer.call.extras[0].copy()
+
+    def chunks(
+        self, chosen: list[np.ndarray] | None = None
+    ) -> Iterator[tuple[int, slice, Callable[..., Any]]]:
+        """Each chunk's term and span, and a function from `θ` to its output and each row's logp."""
+        for term, length in enumerate(self.lengths if chosen is None else map(len, chosen)):
+            for start in range(0, length, self._chunk):
+                span = slice(start, min(start + self._chunk, length))
+                rows = np.arange(span.start, span.stop) if chosen is None else chosen[term][span]
+                weight = np.full(len(rows), self.lengths[term] / length)
+                call = self.functions.call(self.point, rows, np.full(len(rows), term), weight)
+                yield term, span, self._on(call, len(rows))
+
+    def _on(self, call: Call, n_rows: int) -> Callable[..., Any]:
+        compiled = caller(call.foreign, call.size)
+
+        def on_chunk(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            self.poll()
+            self.count += n_rows / self.n_rows
+            return compiled(theta)[0], call.extras[0].copy()
+
+        return on_chunk
+
+    def totals(self, thetas: Any, chosen: list[np.ndarray] | None = None) -> np.ndarray:
+        """For each term and each `θ`, logp and its gradient, from all rows or the `chosen` ones."""
+        totals = np.zeros((len(self.lengths), len(thetas), len(thetas[0]) + 1))
+        for term, _, on_chunk in self.chunks(chosen):
+            totals[term] += [on_chunk(theta)[0] for theta in thetas]
+        return totals
+
+    def evaluate(self, x: np.ndarray, chosen: list[np.ndarray] | None = None) -> np.ndarray:
+        """The model's logp and gradient at each row of `x`."""
+        thetas, outputs = [self.theta(row) for row in x], []
+        for row, theta, total in zip(
+            x, thetas, self.totals(thetas, chosen).sum(axis=0), strict=True
+        ):
+            self._outer.call.given[-1][:] = total[1:]
+            outputs.append(self._call_outer(row)[0])
+            outputs[-1][0] += total[0] - total[1:] @ theta
+        return np.array(outputs)
