@@ -23,12 +23,14 @@ def against_best_nuts(runs, unit):
 
 
 def number(value):
+    if np.isnan(value):
+        return "–"
     return f"{value:,.0f}" if value >= 100 else f"{float(f'{value:.2g}'):g}"
 
 
 def markdown(runs, first, second, ratio=None, skip=()):
     cells = medians(runs, first).map(number) + " / " + medians(runs, second).map(number)
-    cells = cells.drop(columns=list(skip))
+    cells = cells.replace("– / –", "–").drop(columns=list(skip))
     if ratio is not None:
         cells["× best NUTS"] = [f"{r:.2f}" if r >= 1 else f"**{r:.2f}**" for r in ratio]
     rows = [["target", "d", *cells.columns], ["---", *["---:"] * (cells.shape[1] + 1)]]
@@ -52,14 +54,14 @@ def tables(runs):
 
 
 def plot(runs):
-    figure, axes = plt.subplots(1, 2, figsize=(9, 5), sharey=True, layout="constrained")
+    figure, axes = plt.subplots(1, 2, figsize=(9, 7), sharey=True, layout="constrained")
     for ax, unit in zip(axes, ("gradient", "second"), strict=True):
         ratio = against_best_nuts(runs, unit)
         labels = [f"{name} (d = {size})" for size, name in ratio.index]
         ax.barh(labels, ratio - 1, left=1, color=np.where(ratio >= 1, "#2563eb", "#c2410c"))
         ax.axvline(1, color="black", lw=1)
         ax.set(xscale="log", xlabel=f"ESS per {unit}: zz.sample / best NUTS")
-        ax.set_xticks([0.25, 0.5, 1, 2, 4, 8, 16], ["¼", "½", "1", "2", "4", "8", "16"])
+        ax.set_xticks([0.25, 1, 4, 16, 64, 256], ["¼", "1", "4", "16", "64", "256"])
         ax.set_xlim(min(0.2, ratio.min() / 1.2), max(24, ratio.max() * 1.2))
         ax.minorticks_off()
     axes[0].invert_yaxis()

@@ -1,6 +1,6 @@
 """Compare Zig-Zag with PyMC's NUTS and nutpie, at equal lengths and on one core each.
 
-python benchmarks/run.py --posteriordb PATH [--jobs 2] [--out FOLDER] [NAME ...]
+python benchmarks/run.py --posteriordb PATH [--jobs 2] [--seeds 3] [--out FOLDER] [NAME ...]
 """
 
 import os
@@ -21,6 +21,7 @@ import nutpie
 import pandas as pd
 import pymc as pm
 import report
+from hierarchies import HIERARCHIES
 from posteriors import POSTERIORS
 from targets import TARGETS
 
@@ -33,7 +34,8 @@ PYMC = RUN | {
     "compute_convergence_checks": False,
     "discard_tuned_samples": False,
 }
-SEEDS = (1, 2, 3)
+BUILT_IN = TARGETS | HIERARCHIES
+LARGEST_FOR_LOW_RANK = 250  # Above it, low-rank nutpie spends minutes in its own linear algebra.
 LOW_RANK = {"adaptation": "low_rank"}
 if "adaptation" not in inspect.signature(nutpie.sample).parameters:  # As on Python 3.11.
     LOW_RANK = {"low_rank_modified_mass_matrix": True}
@@ -58,21 +60,25 @@ SAMPLERS = {
 }
 
 
-def measure(name, checkout):
+def measure(name, checkout, seeds):
     """A row for each sampler and seed."""
     logging.getLogger("pymc").setLevel(logging.CRITICAL)
     warnings.simplefilter("ignore")
     rows = []
     with pm.Model() as model:
-        TARGETS[name]() if name in TARGETS else POSTERIORS[name](checkout)
+        BUILT_IN[name]() if name in BUILT_IN else POSTERIORS[name](checkout)
         size = sum(value.size for value in model.initial_point().values())
         for sampler, run in SAMPLERS.items():
-            for seed in SEEDS:
+            if sampler == "nutpie low-rank" and size > LARGEST_FOR_LOW_RANK:
+                continue
+            if sampler in ("PyMC NUTS", "ZigZag step") and name in HIERARCHIES:
+                continue  # PyMC's NUTS is far behind nutpie on these, and would take long.
+            for seed in range(1, seeds + 1):
                 began = time.perf_counter()
                 idata = run(seed)
                 wall = time.perf_counter() - began
                 row = zz.compare({sampler: idata}, [rv.name for rv in model.free_RVs]).iloc[0]
-                warmup = gradients_spent(idata, include_warmup=True) - row["gradients"]
+                warmup = gradients_spent(idata, include_warmup=True) - gradients_spent(idata)
                 extra = {"warmup_gradients": warmup, "compile_seconds": wall - row["seconds"]}
                 rows.append(
                     {"target": name, "size": size, "sampler": sampler, "seed": seed, **row, **extra}
@@ -83,8 +89,9 @@ def measure(name, checkout):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("names", nargs="*", help=f"of {', '.join([*TARGETS, *POSTERIORS])}")
+    parser.add_argument("names", nargs="*", help=f"of {', '.join([*BUILT_IN, *POSTERIORS])}")
     parser.add_argument("--posteriordb", type=Path, help="a checkout of stan-dev/posteriordb")
+    parser.add_argument("--seeds", type=int, default=3, help="runs of each sampler on each target")
     parser.add_argument("--jobs", type=int, default=1, help="targets to run at once")
     parser.add_argument(
         "--out", type=Path, default=Path(), help="the folder for the CSV and the plot"
@@ -92,12 +99,14 @@ def main():
     args = parser.parse_args()
     if args.posteriordb and not (args.posteriordb / "posterior_database").is_dir():
         parser.error(f"{args.posteriordb} has no folder posterior_database")
-    available = [*(POSTERIORS if args.posteriordb else ()), *TARGETS]
+    available = [*(POSTERIORS if args.posteriordb else ()), *BUILT_IN]
     if unknown := set(args.names) - set(available):
         parser.error(f"unknown, or in need of --posteriordb: {', '.join(unknown)}")
 
     with ProcessPoolExecutor(args.jobs, multiprocessing.get_context("spawn")) as pool:
-        parts = pool.map(partial(measure, checkout=args.posteriordb), args.names or available)
+        parts = pool.map(
+            partial(measure, checkout=args.posteriordb, seeds=args.seeds), args.names or available
+        )
         runs = pd.DataFrame([row for part in parts for row in part])
     args.out.mkdir(parents=True, exist_ok=True)
     runs.to_csv(args.out / "benchmark.csv", index=False)

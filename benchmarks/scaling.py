@@ -1,4 +1,4 @@
-"""Costs against dimension, draws and cores, and those of the first draw and the skeleton."""
+"""Costs against dimension, groups, draws and cores; of the first draw; and of the skeleton."""
 
 import os
 
@@ -13,9 +13,11 @@ from pathlib import Path
 
 import numpy as np
 import pymc as pm
+from hierarchies import counties
 from targets import logistic_25
 
 import pymc_zigzag as zz
+from pymc_zigzag.reports.efficiency import gradients_spent
 
 QUIET = {"random_seed": 1, "progressbar": False, "compute_convergence_checks": False, "cores": 1}
 
@@ -64,12 +66,28 @@ def dimension():
                 )
 
             idata = run()
-            gradients = int(
-                idata.sample_stats["n_grad"].sum() + idata.warmup_sample_stats["n_grad"].sum()
-            )
+            gradients = gradients_spent(idata, include_warmup=True)
             print(
                 f"d = {size}: {1e6 * seconds(idata) / gradients:.0f} µs per gradient, "
                 f"peak {peak_megabytes(run):.0f} MB"
+            )
+
+
+def groups():
+    """Set-up is the time to the first draw, less compilation."""
+    for count in (400, 4000):
+        with pm.Model():
+            counties(count)
+
+            def run(draws=300):
+                kept = {"var_names": ["sd"], "discard_tuned_samples": False}
+                return zz.sample(draws, tune=draws, chains=1, **kept, **QUIET)
+
+            idata = run()
+            gradients = gradients_spent(idata, include_warmup=True)
+            print(
+                f"{count} groups: {1e6 * seconds(idata) / gradients:.0f} µs per gradient, "
+                f"set-up {seconds(run(1)):.2f} s, peak {peak_megabytes(run):.0f} MB"
             )
 
 
@@ -133,5 +151,5 @@ def skeleton():
 
 if __name__ == "__main__":
     logging.getLogger("pymc").setLevel(logging.CRITICAL)
-    for measurement in (dimension, draws_and_cores, first_draw, skeleton):
+    for measurement in (dimension, groups, draws_and_cores, first_draw, skeleton):
         measurement()

@@ -8,12 +8,12 @@ from pymc_zigzag.options.bounds import GradientBound, HessianBound
 from pymc_zigzag.reports.comparison import compare
 from pymc_zigzag.reports.efficiency import add_efficiency, ess_per_gradient, summary
 from pymc_zigzag.reports.joining import teach_arviz as _teach_arviz
-from pymc_zigzag.reports.plots import plot_comparison, plot_path, plot_plane
+from pymc_zigzag.reports.plots import plot_comparison, plot_inclusion, plot_path, plot_plane
 from pymc_zigzag.sampling.driver import sample
 from pymc_zigzag.skeleton.skeleton import Skeleton
 from pymc_zigzag.step import ZigZag
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _teach_arviz()
 # Results of release 0.1 that were pickled with their `warning` stat look for this module.
@@ -29,6 +29,7 @@ __all__ = [
     "direct",
     "ess_per_gradient",
     "plot_comparison",
+    "plot_inclusion",
     "plot_path",
     "plot_plane",
     "sample",

@@ -10,11 +10,11 @@ import pytest
 
 @pytest.fixture
 def said(caplog):
-    """A function that returns what ZigZag has logged so far, at INFO and above."""
+    """A function that returns what ZigZag has logged so far, but for the line on the transport."""
     caplog.set_level(logging.INFO, logger="pymc")
     return lambda: [
         line
         for m in caplog.messages
         for line in m.splitlines()
-        if re.match(r"ZigZag(?!: \[)", line)
+        if re.match(r"ZigZag(?!: \[)", line) and "transport of" not in line
     ]

@@ -8,7 +8,7 @@ from pytensor.graph import Apply, Op
 
 import pymc_zigzag as zz
 from pymc_zigzag.chain.chain import Chain
-from pymc_zigzag.chain.sources import compile_source
+from pymc_zigzag.chain.sources import compile_source, own_variables
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.state import Draws
 
@@ -60,7 +60,8 @@ def one_variable(distribution, *args, **kwargs):
 def chain_runner(model, **options):
     """Compile once, for tests that need hundreds of short runs."""
     point = model.initial_point(0)
-    source = compile_source(model, model.value_vars, point, Options(**options))
+    variables = own_variables(model, None, options.get("sticky", False))
+    source = compile_source(model, variables, point, Options(**options))
 
     def run(rng, tune, draws):
         chain = Chain(source.options, source.layout, record=False)
@@ -68,9 +69,9 @@ def chain_runner(model, **options):
         chain.place(point)
         chain.prepare(tune=tune > 0)
         chain.start(tune=tune > 0)
-        chain.fill(Draws.empty(tune, source.layout.size))
+        chain.fill(Draws.empty(tune, source.returned.size), keep=False)
         chain.end_warmup()
-        chain.fill(kept := Draws.empty(draws, source.layout.size))
+        chain.fill(kept := Draws.empty(draws, source.returned.size))
         return kept
 
     return run
@@ -113,3 +114,8 @@ def python_normal(hook=None, shape=()):
     with pm.Model() as model:
         pm.Potential("density", PythonNormal(hook)(pm.Flat("x", shape=shape)))
     return model
+
+
+def stored(idata):
+    """The values of the posterior's variables, to compare two runs by."""
+    return {name: array.values for name, array in idata.posterior.data_vars.items()}

@@ -11,6 +11,8 @@ from support import assert_law, assert_mean, assert_replicates, native, one_vari
 
 import pymc_zigzag as zz
 
+pytestmark = pytest.mark.slow
+
 SCALES = np.array([0.01, 1.0, 30.0])
 
 

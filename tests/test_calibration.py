@@ -1,4 +1,4 @@
-"""Simulation-based calibration (Talts et al. 2018) on a small hierarchical model.
+"""Simulation-based calibration (Talts et al. 2018) on small models.
 
 With parameters from the prior and data from them, the rank of the truth among posterior draws is
 uniform, for any quantity. The log density is among those tested, as it is the most sensitive.
@@ -8,9 +8,19 @@ import numpy as np
 import pymc as pm
 import pytest
 from scipy import stats
+from scipy.special import expit, logit
 from support import chain_runner
 
+pytestmark = pytest.mark.slow
+
 REPLICATIONS, GROUPS, KEPT, THIN = 1000, 4, 19, 8
+
+
+def assert_uniform(ranks):
+    for column in np.transpose(ranks):
+        assert stats.chisquare(np.bincount(column // 2, minlength=10)).pvalue > 1e-4
+        spread = np.sqrt(((KEPT + 1) ** 2 - 1) / 12 / REPLICATIONS)
+        assert abs(column.mean() - KEPT / 2) < 4.5 * spread
 
 
 @pytest.mark.parametrize("method", ["thinning", "adjusted"])
@@ -19,7 +29,7 @@ def test_ranks_of_the_truth_are_uniform(method):
         y = pm.Data("y", np.zeros(GROUPS))
         effects = pm.Normal("mu") + pm.HalfNormal("tau") * pm.Normal("offset", shape=GROUPS)
         pm.Normal("obs", effects, 0.7, observed=y)
-    run, rng = chain_runner(model, method=method), np.random.default_rng(1)
+    run, rng = chain_runner(model, method=method, precondition="dense"), np.random.default_rng(1)
 
     def quantities(x, data):
         mu, log_tau, offset = x[:, 0], x[:, 1], x[:, 2:]
@@ -35,7 +45,57 @@ def test_ranks_of_the_truth_are_uniform(method):
         y.set_value(data)
         draws = run(rng, 250, KEPT * THIN).x[::THIN]
         ranks.append((quantities(draws, data) < quantities(truth[None], data)).sum(axis=0))
-    for column in np.transpose(ranks):
-        assert stats.chisquare(np.bincount(column // 2, minlength=10)).pvalue > 1e-4
-        spread = np.sqrt(((KEPT + 1) ** 2 - 1) / 12 / REPLICATIONS)
-        assert abs(column.mean() - KEPT / 2) < 4.5 * spread
+    assert_uniform(ranks)
+
+
+def test_ranks_through_the_transport():
+    """A centred hierarchy with small counts, where the transport's Gaussian is only rough."""
+    with pm.Model() as model:
+        y = pm.Data("y", np.zeros(GROUPS, int))
+        effects = pm.Normal("effects", pm.Normal("mu"), pm.HalfNormal("tau"), shape=GROUPS)
+        pm.Binomial("obs", 6, logit_p=effects, observed=y)
+    run, rng = chain_runner(model, precondition="transport"), np.random.default_rng(1)
+
+    def quantities(x, data):
+        spread = (((x[:, 2:] - x[:, :1]) / np.exp(x[:, 1:2])) ** 2).sum(axis=1)
+        return np.column_stack(
+            [x[:, :3], spread, stats.binom.logpmf(data, 6, expit(x[:, 2:])).sum(1)]
+        )
+
+    ranks = []
+    for _ in range(REPLICATIONS):
+        mu, tau = rng.normal(), abs(rng.normal())
+        truth = np.r_[mu, np.log(tau), rng.normal(mu, tau, GROUPS)]
+        y.set_value(data := rng.binomial(6, expit(truth[2:])).astype(y.dtype))
+        draws = run(rng, 150, KEPT * THIN).x[::THIN]
+        ranks.append((quantities(draws, data) < quantities(truth[None], data)).sum(axis=0))
+    assert_uniform(ranks)
+
+
+def test_ranks_with_a_spike_and_a_slab():
+    """A logistic regression with a learnt share and slab. Ties are broken at random."""
+    rng = np.random.default_rng(1)
+    design = rng.normal(size=(30, GROUPS)) + rng.normal(size=(30, 1))
+    with pm.Model() as model:
+        y, share = pm.Data("y", np.zeros(30, int)), pm.Beta("share", 2, 2)
+        b = pm.Normal("b", 0, pm.LogNormal("slab", 0, 0.5), shape=GROUPS)
+        pm.Bernoulli(
+            "obs", logit_p=design @ (b * pm.Bernoulli("in", share, shape=GROUPS)), observed=y
+        )
+    run = chain_runner(model, sticky=True)
+
+    def quantities(x, data):
+        effects = x[:, 2 : 2 + GROUPS] * x[:, 2 + GROUPS :]
+        fit = stats.bernoulli.logpmf(data, expit(effects @ design.T)).sum(axis=1)
+        values = np.column_stack([x[:, :3], effects[:, 0], x[:, 2 + GROUPS :].sum(axis=1), fit])
+        return values + 1e-9 * rng.random(values.shape)
+
+    ranks = []
+    for _ in range(REPLICATIONS):
+        share, log_slab = rng.beta(2, 2), rng.normal(0, 0.5)
+        b, inside = rng.normal(0, np.exp(log_slab), GROUPS), rng.random(GROUPS) < share
+        truth = np.r_[logit(share), log_slab, b, inside]
+        y.set_value(data := (rng.random(30) < expit(design @ (b * inside))).astype(y.dtype))
+        draws = run(rng, 250, KEPT * 4 * THIN).x[:: 4 * THIN]
+        ranks.append((quantities(draws, data) < quantities(truth[None], data)).sum(axis=0))
+    assert_uniform(ranks)

@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 from matplotlib import pyplot as plt
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).parent.parent / "examples"
 PAPER = sorted(path for path in (EXAMPLES / "paper").glob("*.py") if path.stem != "common")
 
@@ -30,6 +32,8 @@ def run(monkeypatch, tmp_path, capsys):
         ("quickstart", "Zig-Zag", 0),
         ("compare_with_nuts", "agrees", 3),
         ("logistic_bound", "True", 0),
+        ("tall_data", "passes", 0),
+        ("variable_selection", "bmi", 1),
     ],
 )
 def test_examples(run, name, text, figures):

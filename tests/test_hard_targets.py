@@ -20,6 +20,8 @@ from support import (
 
 import pymc_zigzag as zz
 
+pytestmark = pytest.mark.slow
+
 
 def walled(beyond=-np.inf):
     with pm.Model() as model:

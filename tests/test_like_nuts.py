@@ -90,6 +90,7 @@ def test_an_index_that_new_data_or_another_variable_puts_out_of_range():
 
 
 @both_ways
+@pytest.mark.slow
 def test_a_default_start_without_density_is_jittered_and_a_given_one_refused(way):
     def moment(k):
         return integrate.quad(lambda u: stats.halfnorm.pdf(u, 0, 5) * u**k * (u / 6) ** -15, 6, 60)[

@@ -112,6 +112,7 @@ def test_compare_takes_a_sampler_without_gradients(runs):
 
 @pytest.mark.filterwarnings("ignore:Estimated shape")
 @pytest.mark.parametrize("name", ["step", "recorded", "native"])
+@pytest.mark.slow
 def test_arviz_reads_our_results(runs, name):
     idata = runs[name].copy()
     pm.compute_log_likelihood(idata, model=regression(), progressbar=False)

@@ -38,6 +38,7 @@ def expected(model):
     return native(model=model, **SHORT)
 
 
+@pytest.mark.slow
 def test_it_returns_what_pm_sample_would(model):
     options = SHORT | {
         "discard_tuned_samples": False,
@@ -56,6 +57,7 @@ def test_it_returns_what_pm_sample_would(model):
     assert group(ours, "efficiency")["w"].dims == ("efficiency_measure", "kind")
 
 
+@pytest.mark.slow
 def test_deterministics_that_numpy_cannot_vectorise():
     with pm.Model():
         x = pm.Normal("x", shape=3)
@@ -67,6 +69,7 @@ def test_deterministics_that_numpy_cannot_vectorise():
     np.testing.assert_allclose(posterior["root"][..., 1, 1], np.exp(posterior["x"][..., 1] / 2))
 
 
+@pytest.mark.slow
 def test_cores_and_recording_do_not_change_the_draws(model, expected):
     other = native(model=model, cores=2, skeleton=False, var_names=["top"], **SHORT)
     assert list(other.posterior.data_vars) == ["top"]
@@ -74,12 +77,14 @@ def test_cores_and_recording_do_not_change_the_draws(model, expected):
     np.testing.assert_array_equal(other.posterior["top"], expected.posterior["top"])
 
 
+@pytest.mark.slow
 def test_draws_are_kept_when_idata_kwargs_cannot_be_applied(model, expected):
     with pytest.warns(RuntimeWarning, match="idata_kwargs"):
         idata = native(model=model, idata_kwargs={"log_likelihood": ["typo"]}, **SHORT)
     xr.testing.assert_equal(group(idata, "posterior"), group(expected, "posterior"))
 
 
+@pytest.mark.slow
 def test_keeping_only_a_deterministic(model, expected, caplog):
     idata = native(model=model, var_names=["mean"], compute_convergence_checks=True, **SHORT)
     np.testing.assert_array_equal(idata.posterior["mean"], expected.posterior["mean"])
@@ -101,6 +106,7 @@ def test_a_large_skeleton_is_kept_only_on_request():
         )
 
 
+@pytest.mark.slow
 def test_on_a_process_pool(model, expected):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         idata = native(model=model, executor=pool, **SHORT)
@@ -108,6 +114,7 @@ def test_on_a_process_pool(model, expected):
         xr.testing.assert_equal(group(idata, name), group(expected, name))
 
 
+@pytest.mark.slow
 def test_on_a_dask_cluster(model, expected):
     from dask.distributed import Client, LocalCluster
 
@@ -117,6 +124,7 @@ def test_on_a_dask_cluster(model, expected):
     xr.testing.assert_equal(group(idata, "posterior"), group(expected, "posterior"))
 
 
+@pytest.mark.slow
 def test_a_failed_chain_is_reported_and_the_others_kept(model, expected):
     starts = [None, {"u": -1.0}, None]
     with ThreadPoolExecutor(2) as pool:

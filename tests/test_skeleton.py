@@ -12,6 +12,7 @@ from scipy import stats
 from support import Z_LIMIT, native, one_variable
 
 import pymc_zigzag as zz
+from pymc_zigzag.base import compat
 
 COV = np.array([[4.0, -1.2], [-1.2, 1.0]])
 OVER = ("chain", "draw")
@@ -42,19 +43,21 @@ def dense(path):
 
 
 def _posterior(path, draws):
-    return zz.compat.group(path.to_idata(draws), "posterior")
+    return compat.group(path.to_idata(draws), "posterior")
 
 
 def assert_close(a, b):
     xr.testing.assert_allclose(a, b, rtol=2e-3, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_the_path_passes_through_the_draws(idata, path):
     again = _posterior(path, 1000)
-    xr.testing.assert_allclose(again, zz.compat.group(idata, "posterior")[list(again)], atol=1e-7)
+    xr.testing.assert_allclose(again, compat.group(idata, "posterior")[list(again)], atol=1e-7)
     assert path.n_switches == int(idata.sample_stats["n_switches"].sum())
 
 
+@pytest.mark.slow
 def test_summaries_agree_with_a_fine_grid(path, dense):
     assert_close(path.mean(), dense.mean(OVER))
     assert_close(path.mean(by_chain=True), dense.mean("draw"))
@@ -76,6 +79,7 @@ def test_summaries_agree_with_a_fine_grid(path, dense):
     )
 
 
+@pytest.mark.slow
 def test_summaries_agree_with_the_truth(path):
     errors = (
         path.mean() - xr.Dataset({"x": ("side", [1, -2]), "s": np.sqrt(2 / np.pi)})
@@ -90,6 +94,7 @@ def test_summaries_agree_with_the_truth(path):
     )
 
 
+@pytest.mark.slow
 def test_levels_of_variables_that_jump_along_the_path():
     with pm.Model():
         pm.Deterministic("positive", pm.VonMises("angle", 3.0, 1.0) > 0)
@@ -112,6 +117,7 @@ def test_linear_variables_are_integrated_exactly():
     assert float(path.tail_probability(1.5)["x"]) == pytest.approx(above, rel=1e-11)
 
 
+@pytest.mark.slow
 def test_events_and_positions_describe_one_path(path):
     time, position, velocity = path.events(chain=2, max_switches=40)
     assert time.size == 42
@@ -124,6 +130,7 @@ def test_events_and_positions_describe_one_path(path):
 
 
 @pytest.mark.parametrize("kind", ["dims", "variables"])
+@pytest.mark.slow
 def test_the_model_may_use_the_names_of_the_added_dims(kind):
     names = ["time", "event", "quantile", "point"]
     results = []
@@ -160,6 +167,7 @@ def test_ess_may_exceed_the_switches_and_is_consistent():
     assert float(path.ess_per_gradient(2)["x"]) == pytest.approx(float(path.ess(2)["x"]) / spent)
 
 
+@pytest.mark.slow
 def test_two_standard_errors_cover_the_truth():
     with one_variable(pm.Gamma, 3, 2, shape=2):
         idata = native(1000, tune=150, chains=400)
@@ -170,6 +178,7 @@ def test_two_standard_errors_cover_the_truth():
     assert 0.92 <= np.mean(covered) <= 0.98
 
 
+@pytest.mark.slow
 def test_a_missing_central_limit_theorem_is_noticed():
     with pytest.warns(UserWarning, match="'x' keeps growing"):
         zz.direct.student_t(1, duration=1e5, chains=4, random_seed=1).mcse()
@@ -178,6 +187,7 @@ def test_a_missing_central_limit_theorem_is_noticed():
         zz.direct.student_t(8, duration=1e5, chains=4, random_seed=1).mcse()
 
 
+@pytest.mark.slow
 def test_summaries_need_no_array_of_switches_by_coordinates():
     with one_variable(pm.Normal, shape=100):
         path = zz.Skeleton.from_idata(native(3000, tune=50, chains=1))
@@ -189,6 +199,7 @@ def test_summaries_need_no_array_of_switches_by_coordinates():
     assert abs(errors).max() < Z_LIMIT
 
 
+@pytest.mark.slow
 def test_the_model_is_needed_only_for_some_transforms_and_must_be_the_right_one(idata):
     assert list(zz.Skeleton.from_idata(idata, var_names=["x", "s"]).mean()) == ["x", "s"]
     with pytest.raises(ValueError, match=r"'w'.*model="):
@@ -216,6 +227,7 @@ def test_the_model_is_needed_only_for_some_transforms_and_must_be_the_right_one(
         (lambda p: p.average(lambda d: d["x"].sum()), "`function`"),
     ],
 )
+@pytest.mark.slow
 def test_bad_arguments_are_refused_by_name(path, call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(path)

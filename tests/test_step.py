@@ -27,6 +27,7 @@ from support import (
 import pymc_zigzag as zz
 
 
+@pytest.mark.slow
 def test_transforms_dims_and_stats(tmp_path, said):
     with pm.Model(coords={"kind": list("abc")}) as model:
         pm.Beta("p", 2, 5)
@@ -46,6 +47,7 @@ def test_transforms_dims_and_stats(tmp_path, said):
 
 
 @pytest.mark.parametrize("mp_ctx", ["fork", "spawn"])
+@pytest.mark.slow
 def test_a_seed_gives_the_same_draws_in_workers_and_in_later_runs(mp_ctx):
     with one_variable(pm.Gamma, 3, 2, shape=2):
         step = zz.ZigZag()
@@ -55,6 +57,7 @@ def test_a_seed_gives_the_same_draws_in_workers_and_in_later_runs(mp_ctx):
     assert not np.allclose(one[0], one[1])
 
 
+@pytest.mark.slow
 def test_new_data_may_change_values_and_shapes():
     with pm.Model():
         y = pm.Data("y", np.zeros(2))
@@ -67,6 +70,7 @@ def test_new_data_may_change_values_and_shapes():
 
 
 @pytest.mark.filterwarnings("ignore:Data in")
+@pytest.mark.slow
 def test_imputed_values():
     with pm.Model():
         pm.Normal("y", pm.Normal("mu"), 1, observed=np.array([1.0, np.nan, 2.0]))
@@ -74,6 +78,7 @@ def test_imputed_values():
     assert_law(draws[..., 0], stats.norm(1, np.sqrt(4 / 3)))
 
 
+@pytest.mark.slow
 def test_float32(said):
     data = np.random.default_rng(1).normal(50, 1, 2000).astype("float32")
     with pytensor.config.change_flags(floatX="float32"), pm.Model():
@@ -86,6 +91,7 @@ def test_float32(said):
     assert said() == []
 
 
+@pytest.mark.slow
 def test_discrete_variables_are_left_to_pymc(said):
     with pm.Model():
         k = pm.Bernoulli("k", 0.3)
@@ -97,6 +103,7 @@ def test_discrete_variables_are_left_to_pymc(said):
     assert said() == []
 
 
+@pytest.mark.slow
 def test_two_blocks_beside_nuts():
     with pm.Model():
         a = pm.Normal("a")
@@ -219,6 +226,7 @@ def test_a_random_logp_is_refused():
             zz.ZigZag()
 
 
+@pytest.mark.slow
 def test_an_impossible_start_is_refused_by_name():
     with pm.Model():
         pm.Poisson("visits", pm.Normal("rate", -5, 0.1), observed=[1, 2])

@@ -43,7 +43,7 @@ def test_both_forms_survive_netcdf_and_hold_the_same_path(idata, results, tmp_pa
     xr.testing.assert_allclose(mean(az.from_netcdf(tmp_path / "run.nc")), mean(results["group"]))
 
 
-@pytest.mark.parametrize("name", ["records-1", "group-1"])
+@pytest.mark.parametrize("name", [file.stem for file in sorted(STORED.glob("*.nc"))])
 def test_files_of_every_released_format_open(name):
     expected = json.loads((STORED / "expected.json").read_text())[name]
     path = zz.Skeleton.from_idata(az.from_netcdf(STORED / f"{name}.nc"))
@@ -105,13 +105,14 @@ def test_damage_is_detected(results):
 
 def test_a_later_format_asks_for_an_upgrade(results):
     def from_the_future(record):
-        body = b"\x02" + base64.b64decode(record)[1:-4]
+        body = b"\x7f" + base64.b64decode(record)[1:-4]
         return base64.b64encode(body + zlib.crc32(body).to_bytes(4, "little"))
 
     with pytest.raises(ValueError, match="Upgrade"):
         mean(with_record(results["records"], from_the_future))
 
 
+@pytest.mark.slow
 def test_results_without_a_path(said):
     with pm.Model():
         x = pm.Normal("x")
@@ -126,6 +127,7 @@ def test_results_without_a_path(said):
     assert any("records no skeleton" in line for line in said())
 
 
+@pytest.mark.slow
 def test_beside_other_steps(tmp_path):
     with pm.Model():
         k = pm.Bernoulli("k", 0.3)

@@ -11,6 +11,8 @@ from support import assert_replicates, one_variable
 
 from pymc_zigzag import direct, theory
 
+pytestmark = pytest.mark.slow
+
 ROOT = np.sqrt(2 / np.pi)
 # For the standard normal and f = x^k: σ² / ROOT, Langevin's σ², and ESS per switch.
 MOMENTS = {

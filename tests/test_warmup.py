@@ -11,6 +11,8 @@ from support import assert_law, assert_mean, chain_runner, native, one_variable
 from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.tuning.estimate import estimate
 
+pytestmark = pytest.mark.slow
+
 
 def test_scales_far_apart_and_far_from_the_start(said):
     mean, sd = np.array([-5e5, 3e-3, 20.0]), np.array([2e3, 1e-6, 1.0])

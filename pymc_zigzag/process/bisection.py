@@ -23,6 +23,7 @@ from pymc_zigzag.process.state import (
     MIDDLE,
     RIGHT,
     TRIAL,
+    VELOCITY,
     Links,
     Point,
     State,
@@ -77,11 +78,12 @@ def jump_between(state: State, a: Point, b: Point) -> float:
 
 @inner
 def _kink_between(state: State, a: Point, b: Point) -> float:
-    """The largest change in a coordinate of the gradient that its curvature does not explain."""
+    """The largest change in a moving coordinate's gradient that its curvature does not explain."""
     worst = 0.0
     for i in range(len(a.z)):
         expected = state.envelope[CURVATURE, i] * (b.z[i] - a.z[i])
-        worst = max(worst, abs(b.gradient[i] - a.gradient[i] - expected))
+        moving = state.particle[VELOCITY, i]
+        worst = max(worst, abs(moving * (b.gradient[i] - a.gradient[i] - expected)))
     return worst if worst > _LEAST_KINK else 0.0
 
 

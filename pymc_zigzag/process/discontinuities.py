@@ -110,5 +110,6 @@ def cover_kink(state: State, links: Links, time: float) -> bool:
     if verdict == BREAK:
         before, after = point(state, LEFT).gradient, point(state, RIGHT).gradient
         for i in range(size_of(state)):
-            cover(state.envelope, i, _KINK_MARGIN * abs(after[i] - before[i]))
+            gap = state.particle[VELOCITY, i] * (after[i] - before[i])
+            cover(state.envelope, i, _KINK_MARGIN * abs(gap))
     return verdict != FAILED

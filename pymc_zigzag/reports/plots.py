@@ -1,5 +1,6 @@
-"""Plots of paths and of comparisons. They need matplotlib, from the `plot` extra."""
+"""Plots of paths, comparisons and indicators."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,13 +10,16 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 from pymc_zigzag.base import compat
+from pymc_zigzag.base.checks import check_count
 from pymc_zigzag.model.layout import quoted
 from pymc_zigzag.reports.comparison import compare
+from pymc_zigzag.reports.efficiency import ess
 from pymc_zigzag.skeleton.scale import Columns
 from pymc_zigzag.skeleton.skeleton import Skeleton
 
 _MOST_LINES = 8
 _DENSITY_POINTS = 100_000
+_LOOKS = 100  # Points of a path that tell an indicator from other variables.
 
 
 def plot_path(
@@ -118,11 +122,62 @@ def plot_comparison(comparison: pd.DataFrame | Mapping[str, Any], *, axes: Any =
     return axes
 
 
+def plot_inclusion(
+    source: Any, var_names: str | Sequence[str] | None = None, *, max_rows: int = 30, ax: Any = None
+) -> Any:
+    """Draw inclusion probabilities, with two Monte Carlo errors either way, and return the axes.
+
+    `source` is a `Skeleton`, whose path is then averaged, or the result of any sampler, whose draws
+    are. By default every variable that is only ever 0 or 1 is drawn, up to the `max_rows` likeliest
+    entries.
+    """
+    check_count("max_rows", max_rows, least=1)
+    on_path = isinstance(source, Skeleton)
+    draws = compat.require_group(source.to_idata(_LOOKS) if on_path else source, "posterior")
+    binary = [name for name, array in draws.items() if np.isin(array, (0, 1)).all()]
+    names = (
+        binary
+        if var_names is None
+        else [var_names]
+        if isinstance(var_names, str)
+        else list(var_names)
+    )
+    if not names or not set(names) <= set(binary):
+        raise ValueError(
+            f"`var_names` must name indicators, which are 0 or 1; of those there is "
+            f"{quoted(binary) or 'none'}. Sample a model that has some, as with `sticky=True`."
+        )
+    draws = draws[names].astype(float)
+    if on_path:
+        with warnings.catch_warnings():  # It would be about indicators that seldom change.
+            warnings.simplefilter("ignore")
+            mean, error = source.mean()[names], source.mcse()[names]
+    else:
+        mean = draws.mean(("chain", "draw"))
+        error = draws.std(("chain", "draw")) / np.sqrt(ess(draws, "mean"))
+    labels = np.array(Columns(mean).names())
+    mean, error = (
+        np.concatenate([np.ravel(data[name]) for name in names]) for data in (mean, error)
+    )
+    shown = np.argsort(-mean, kind="stable")[:max_rows]
+
+    if ax is None:
+        ax = _pyplot().subplots(figsize=(6, 1.2 + 0.24 * len(shown)), layout="constrained")[1]
+    rows = np.arange(len(shown))
+    ax.barh(
+        rows, mean[shown], 0.7, xerr=2 * np.nan_to_num(error[shown]), color="#60a5fa", capsize=2
+    )
+    ax.set(xlim=(0, 1), ylim=(len(shown) - 0.4, -0.6), xlabel="probability of inclusion ± 2 MCSE")
+    ax.set_yticks(rows, labels[shown])
+    if len(shown) < len(mean):
+        ax.set_title(f"The likeliest {len(shown)} of {len(mean)}", fontsize="medium")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
 def _pyplot() -> Any:
-    try:
-        from matplotlib import pyplot
-    except ImportError:
-        raise ImportError("Plots need matplotlib: install pymc-zigzag's `plot` extra.") from None
+    from matplotlib import pyplot  # Here, as it takes a while to import.
+
     return pyplot
 
 

@@ -1,7 +1,5 @@
 """Warm-up where coefficients stick at zero."""
 
-import os
-
 import numpy as np
 
 from pymc_zigzag.model.layout import Layout
@@ -18,11 +16,8 @@ from pymc_zigzag.tuning.start import Evaluate, Start, find_start
 _DRAWS_IN = (
     10  # The weight, in draws, of a coefficient's old scale beside the draws where it is in.
 )
-_TOP_SPEED = float(
-    os.environ.get("TOP", 6)
-)  # Faster suits the indicators in doubt, and slows everything else beside them.
+_TOP_SPEED = 8.0  # Faster suits the indicators most in doubt, and starves all else of time.
 _SURE = 0.05  # A coefficient that is out less often than this needs less speed in proportion.
-_POWER = float(os.environ.get("POW", 1))
 
 
 class StickyGuide(Guide):
@@ -75,9 +70,7 @@ class StickyGuide(Guide):
                 * np.minimum((1 - share) / _SURE, 1)
                 / (self.kappa * new.scale[self.sticky] + 1e-300)
             )
-            speed[self.sticky] = np.maximum(
-                (wait / wait.max()) ** _POWER * min(wait.max(), _TOP_SPEED), 1.0
-            )
+            speed[self.sticky] = np.maximum(wait * min(1, _TOP_SPEED / wait.max()), 1.0)
         return speed
 
     def interval(self, new: Whitening, y: np.ndarray, interval: float, cost: float) -> float:

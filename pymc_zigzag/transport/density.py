@@ -16,6 +16,9 @@ from pymc_zigzag.tuning.guide import Guide
 from pymc_zigzag.tuning.start import Evaluate, Start, jitter, laplace, start_near
 
 _GRADIENTS_PER_TURN = 6  # What the scales' own turn is expected to take.
+# From this many latent coordinates and gradients per unit of time on, the adjusted method is the
+# faster. With fewer coordinates such a cost is a sign of a funnel, where its fixed step does worse.
+_MANY, _COSTLY_RATE = 500, 8
 _SAVING = 0.5  # Turns must cut the cost to this share, as they also slow the scales' mixing.
 
 
@@ -27,6 +30,8 @@ class Transported(Density):
         self.target, self.layout, self.binding = inner.target, inner.layout, inner.binding
         self.noisy, self.initial_layout = inner.noisy, inner.initial_layout
         self.foreign = fit.mapper.around(inner.foreign)
+        if not len(fit.mapper.map.scales):
+            self.foreign = self.foreign._replace(fallback=self.foreign.partial)
 
     def connect(self, engine: Engine, random: Random, excess_rate: Callback | None = None) -> None:
         self.inner.connect(engine, random, excess_rate)
@@ -62,7 +67,7 @@ class _Guide(Guide):
     def __init__(self, options: Options, layout: Layout, fit: Fit, noisy: bool) -> None:
         super().__init__(options, layout)
         self.scales, self.latent = fit.mapper.map.scales, np.sort(fit.mapper.map.latent)
-        self.marginal, self.cost, self.cost_at_rest = fit[1:4]
+        self.marginal, self.cost, self.cost_at_rest = fit.scales, fit.cost, fit.cost_at_rest
         self.searches, self.turns = len(self.scales) > 0 and not noisy, False
         self.bendable[self.latent] = False
 
@@ -79,6 +84,12 @@ class _Guide(Guide):
             with np.errstate(all="ignore"):
                 marginal = laplace(on_scales(evaluate, scales, size), own, "dense", rng) or marginal
         return start_near(evaluate, marginal.within(scales, size), rng)
+
+    def objection(self, rate: float) -> str | None:
+        """Thinning pays for the root of all coordinates' misfits, and the adjusted method less."""
+        if len(self.latent) < _MANY or rate < _COSTLY_RATE:
+            return None
+        return f"{len(self.latent)} latent coordinates that are not Gaussian make thinning costly"
 
     def review(self, engine: Engine, cost: float) -> None:
         """Let the scales rest for the most part, if one factorisation can serve many gradients."""

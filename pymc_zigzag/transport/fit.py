@@ -31,7 +31,7 @@ _MOST_SPREAD = (
 _SLACK = 0.1  # The rise in U per latent coordinate that a step may take, as its goal is no mode.
 _LEAST_PIVOT = 1e-11  # Below it, `Q` is singular but for rounding.
 _MOST_COST = 50  # Times the model's and the kernel's own cost. No gain has made up for more.
-COST_OF_KERNEL = 10  # Per coordinate, in the units of `Map.cost`.
+_COST_OF_KERNEL = 700, 15  # A constant, and per coordinate, in the units of `Map.cost`.
 
 
 class Unfit(Exception):
@@ -41,7 +41,8 @@ class Unfit(Exception):
 class Fit(NamedTuple):
     mapper: Mapper
     scales: Whitening  # Of their approximate marginal, centred on its mode.
-    cost: float  # Of a gradient with the map, relative to one without.
+    plain_cost: float  # Of a gradient without the map, in the units of `Map.cost`.
+    cost: float  # With it.
     cost_at_rest: float  # The same while the scales rest.
     others: list[str]  # The names of the map's `inputs`.
 
@@ -77,7 +78,7 @@ class Fitter:
     def fit(self, forced: bool) -> Fit:
         self._readings += 1
         blueprint, layout = Blueprint(self.roles, self.given), self.roles.layout
-        own = blueprint.model_cost + COST_OF_KERNEL * layout.size
+        own = blueprint.model_cost + _COST_OF_KERNEL[0] + _COST_OF_KERNEL[1] * layout.size
         map = blueprint.map
         mapper = Mapper(map, map.pattern() if forced else map.pattern(most=_MOST_COST * own))
         self.mapped.engine.link(mapper.around(self._model), Random(0, 0))
@@ -105,7 +106,8 @@ class Fitter:
         return Fit(
             mapper,
             scales,
-            *(1 + cost(mapper.pattern) / own for cost in (map.cost, map.cost_at_rest)),
+            own,
+            *(own + cost(mapper.pattern) for cost in (map.cost, map.cost_at_rest)),
             [v.name for v in self.roles.others],
         )
 

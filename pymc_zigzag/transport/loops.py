@@ -196,7 +196,7 @@ def _pull_back_long_row(m: Arrays, u: np.ndarray, gradient: np.ndarray) -> None:
 
 @inline
 def _is_factorised(m: Arrays, u: np.ndarray) -> bool:
-    same = len(m.scales) > 0
+    same = not math.isnan(m.log_determinant[0])
     for k in range(len(m.scales)):
         same = same and u[m.scales[k]] == m.nodes[1 + k]
     return same

@@ -10,7 +10,7 @@ from pymc_zigzag.transport import loops
 from pymc_zigzag.transport.pattern import Pattern, analyse
 from pymc_zigzag.transport.triangles import unwarp
 
-# Rough costs of the loops, in the units of one listed update of the factorisation.
+# Rough costs of the loops, in units of about a nanosecond. They only ever meet in ratios.
 _COST_OF_SWEEPS, _COST_OF_ENTRY, _COST_OF_COLUMN, _COST_OF_NODE = 2.5, 2, 25, 6
 
 
@@ -83,7 +83,7 @@ class Mapper:
             *(map.constant, map.coefficient, map.inputs),
             *(np.ones(length) for length in lengths),
         )
-        self.arrays.nodes[1:] = np.nan
+        self.arrays.log_determinant[:] = np.nan  # Nothing has been factorised yet.
         self._table = table_of(self.arrays)
 
     def __reduce__(self) -> tuple[type, tuple[Map, Pattern]]:

@@ -49,8 +49,8 @@ def find_transport(
                 if forced
                 else verdict.gain(fitter, fit, options.whitening_kind(roles.layout.size))
             )
-        _log.debug("The transport should save a factor of %.3g at a cost of %.3g.", gain, fit.cost)
-        if not gain > fit.cost:
+        _log.debug("The transport should save a factor of %.3g in time.", gain)
+        if not gain > 1:
             raise Unfit("it would cost more than it saves")
     except (Unfit, TooLarge, np.linalg.LinAlgError, RecursionError) as error:
         text = f"ZigZag found no use for a transport of {found}: {error}. It whitens linearly."

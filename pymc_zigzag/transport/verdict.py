@@ -13,10 +13,14 @@ from pymc_zigzag.tuning.estimate import estimate
 
 _FEWEST_DRAWS = 64  # A dense whitening takes two more per coordinate.
 _LEAST_VALID = 0.75  # The share of the draws that must have a density.
+# Gaussian draws stay out of the necks and tails where a linear whitening loses most, so measured
+# gains are about this power of the predicted ones. A higher one keeps more maps that do not pay.
+_REACH = 2
+_COST_OF_ROW = 0.5  # Of a whitening, per coordinate, in the units of `Map.cost`.
 
 
 def gain(fitter: Fitter, fit: Fit, kind: str) -> float:
-    """The factor by which the map is expected to save gradients. `kind` is of the whitening."""
+    """The factor by which the map is expected to save time. `kind` is of the whitening."""
     map, size = fit.mapper.map, fitter.roles.layout.size
     u = fitter.rng.normal(size=(_FEWEST_DRAWS + 2 * size * (kind == "dense"), size))
     u[:, map.scales] = fit.scales.position(u[:, map.scales])
@@ -25,11 +29,14 @@ def gain(fitter: Fitter, fit: Fit, kind: str) -> float:
     valid = np.isfinite(mapped).all(axis=1) & np.isfinite(plain).all(axis=1)
     if valid.mean() < _LEAST_VALID:
         return 0.0
-    return _work(x[valid], -plain[valid, 1:], kind) / _work(u[valid], -mapped[valid, 1:], kind)
+    before, rank_before = _work(x[valid], -plain[valid, 1:], kind)
+    after, rank_after = _work(u[valid], -mapped[valid, 1:], kind)
+    cost = (fit.cost if len(map.scales) else fit.cost_at_rest) + _COST_OF_ROW * size * rank_after
+    return (before / after) ** _REACH * (fit.plain_cost + _COST_OF_ROW * size * rank_before) / cost
 
 
-def _work(x: np.ndarray, gradient: np.ndarray, kind: str) -> float:
-    """Gradients per unit of time, times the time that the slowest coordinate needs."""
+def _work(x: np.ndarray, gradient: np.ndarray, kind: str) -> tuple[float, int]:
+    """Gradients per unit of time, times the slowest coordinate's time; and the rank."""
     whitening = Whitening.diagonal(x[0], x.std(axis=0) + 1e-300)
     whitening = estimate("diagonal" if kind == "low-rank" else kind, whitening, x, gradient, False)
     z, pulled = (
@@ -38,4 +45,4 @@ def _work(x: np.ndarray, gradient: np.ndarray, kind: str) -> float:
     )
     surprise = pulled - z * (np.sum(z * pulled, axis=0) / np.sum(z * z, axis=0))
     slowest = max(np.max(z.std(axis=0) * pulled.std(axis=0)), 1.0)
-    return (0.5 + np.sqrt(surprise.std(axis=0).sum())) * slowest
+    return (0.5 + np.sqrt(surprise.std(axis=0).sum())) * slowest, len(whitening.stretch)

@@ -26,6 +26,10 @@ class Guide:
         """Where warm-up begins, and its first whitening."""
         return find_start(evaluate, x, "diagonal" if self.kind == "none" else self.kind, rng)
 
+    def objection(self, rate: float) -> str | None:
+        """Why thinning at `rate` gradients per unit of time should give way, if it should."""
+        return None
+
     def review(self, engine: Engine, cost: float) -> None:
         """Change the process, if draws of `cost` gradients call for it. `whitening` comes next."""
 

@@ -47,9 +47,12 @@ class Warmup:
             return None
         # A kink costs in proportion to the scale, which the first windows can overshoot tenfold.
         kinks = not (options.skeleton or self.windows.searching) and options.bound is None
-        reason = reason_to_adjust(engine, self.windows.recent_logp(), self.layout, kinks)
+        reason = reason_to_adjust(engine, self.windows.recent_stats()["lp"], self.layout, kinks)
         if reason or not self.windows.searching:  # Bisection takes a false gradient for a jump.
             reason = false_gradient(engine, self.layout) or reason
+        if kinks and not reason and self.windows.count > _DRAWS_FOR_COST:
+            cost = np.median(self.windows.recent_stats()["n_grad"][-_DRAWS_FOR_COST:])
+            reason = self.guide.objection(cost / engine.settings["interval"])
         engine.settings["adjusted"] = reason is not None
         return reason
 

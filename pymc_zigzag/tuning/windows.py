@@ -39,8 +39,8 @@ class Windows:
         slots = self._recent_slots()
         return Draws(*(array[slots] for array in self.ring))
 
-    def recent_logp(self) -> np.ndarray:
-        return self.ring.stats["lp"][self._recent_slots()]
+    def recent_stats(self) -> np.ndarray:
+        return self.ring.stats[self._recent_slots()]
 
     def open_next(self) -> None:
         ends = _ENDS_AFTER_GAUSSIAN_START if self.gaussian else _ENDS
