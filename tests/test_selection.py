@@ -14,7 +14,8 @@ import pymc_zigzag as zz
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(40, 5)) + RNG.normal(size=(40, 1))
-Y = X @ [0.5, 0.25, 0, 0, -0.2] + RNG.normal(size=40)
+# Effects so weak that every indicator is in doubt, and has a Monte Carlo error.
+Y = X @ [0.2, 0.15, 0, 0, -0.2] + RNG.normal(size=40)
 SETS = np.array(list(itertools.product([0, 1], repeat=5)))
 slow = pytest.mark.slow
 

@@ -72,7 +72,7 @@ class Options:
     def _check_company(self) -> None:
         """Refuse what cannot hold together with `subsample` or `sticky`."""
         adjusted, bound = self.method == "adjusted", self.bound is not None
-        clashes = {
+        clashes: dict[str, list[tuple[object, str, str]]] = {
             "subsample": [
                 (adjusted, "method='adjusted'", "needs the exact logp"),
                 (bound, "`bound`", "says nothing of an estimated gradient"),

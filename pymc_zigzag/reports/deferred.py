@@ -32,5 +32,5 @@ class _Deferred(BackendArray):
 
 def deferred(shape: tuple[int, ...], compute: Callable[[], np.ndarray]) -> Any:
     """Data for an `xarray.Variable`."""
-    lazy = indexing.LazilyIndexedArray(_Deferred(shape, compute))
+    lazy: Any = indexing.LazilyIndexedArray(_Deferred(shape, compute))
     return indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))

@@ -46,8 +46,7 @@ def _wrapped(concat: Callable[..., Any]) -> Callable[..., Any]:
                 compat.set_group(joined, group.GROUP, paths)
         if not options.get("inplace"):
             return joined
-        vars(listed[0]).clear()
-        vars(listed[0]).update(vars(joined))
+        listed[0].__dict__ = joined.__dict__
         return None
 
     return wrapper

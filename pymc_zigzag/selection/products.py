@@ -79,7 +79,7 @@ def find_pairs(model: Any, values: list[Any]) -> list[Pair]:
     """The products whose coefficients are among these value variables."""
     found = [pair for pair in candidates(model) if model.rvs_to_values[pair.coefficient] in values]
     shapes = model.eval_rv_shapes() if found else {}
-    pairs = []
+    pairs: list[Pair] = []
     for indicator in dict.fromkeys(pair.indicator for pair in found):
         own = [pair for pair in found if pair.indicator is indicator]
         alike = [

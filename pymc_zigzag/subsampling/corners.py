@@ -26,8 +26,8 @@ _HOPELESS = 100.0  # Beside a row's logp of less than minus this, no density is 
 _KINK_STEP = 1e-3  # As a share of the segment.
 
 
-def _side(node: Any, values: Values) -> np.ndarray | None:
-    """Which piece of a piecewise Op each entry is on."""
+def _side(node: Any, values: Values) -> Any:
+    """Which piece of a piecewise Op each entry is on; None for any other Op."""
     name, output = op_name(node), node.outputs[0]
     inputs = [values[source] for source in node.inputs]
     if name in _STEPS or (
@@ -66,11 +66,11 @@ def find_corners(
         for node in suspects:
             sides = _side(node, first)
             turning = np.flatnonzero(sides != _side(node, last))
-            if sides is not None and len(turning):
+            if len(turning):
                 entry, low, high = rng.choice(turning), 0.0, 1.0
                 for _ in range(_HALVINGS):
                     middle = (low + high) / 2
-                    same = np.ravel(_side(node, along(middle)))[entry] == sides[entry]
+                    same = _side(node, along(middle))[entry] == sides[entry]
                     low, high = (middle, high) if same else (low, middle)
                 found |= _classify(lambda t: np.ravel(along(t)[term]), low, high)
     return found

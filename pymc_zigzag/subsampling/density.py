@@ -48,16 +48,17 @@ class Subsampled(Density):
             len(expansion.centre),
         )
         self._batch = batch = functions.call(point, rows, design.term, design.weight)
-        self._arrays = loops.Arrays(
+        arrays = [
             *(
                 np.append(outer.foreign.nested(), self.layout.size),
                 batch.foreign.nested(),
                 np.zeros(2, np.int64),
             ),
-            *(design.first, design.count, rows, design.order),
+            *(design.first, design.span, rows, design.order),
             *(np.ascontiguousarray(array, float) for array in expansion),
             *(outer.extras[0], outer.given[-1], np.zeros(size), np.zeros(size), np.zeros(size + 1)),
-        )
+        ]
+        self._arrays = loops.Arrays._make(arrays)
         share = (3 if expansion.hessian.size else 2) * len(rows) / n_rows
         callbacks = outer.callback, batch.callback
         self.foreign = Foreign(0, loops.estimate(), table_of(self._arrays), callbacks, share=share)

@@ -38,11 +38,11 @@ class Classes(NamedTuple):
 
 
 class Design(NamedTuple):
-    """Slot `k` takes one of the `count[k]` rows from `order[first[k]]` on."""
+    """Slot `k` takes one of the `span[k]` rows from `order[first[k]]` on."""
 
     order: np.ndarray
     first: np.ndarray
-    count: np.ndarray
+    span: np.ndarray
     weight: np.ndarray
     term: np.ndarray  # In increasing order.
 

@@ -25,7 +25,7 @@ class Arrays(NamedTuple):
     batch: np.ndarray  # From `θ`, `rows` and their weights to the batch's logp.
     random: np.ndarray
     first: np.ndarray
-    count: np.ndarray
+    span: np.ndarray
     rows: np.ndarray
     order: np.ndarray
     centre: np.ndarray
@@ -96,7 +96,7 @@ def estimate(position: Any, out: Any, table: Any) -> None:
     if len(m.rows):
         random, second = Random(m.random[0], m.random[1]), 1 / EPSILON if len(m.hessian) else 0.0
         for k in range(len(m.rows)):
-            m.rows[k] = m.first[k] + int(uniform(random) * m.count[k])
+            m.rows[k] = m.first[k] + int(uniform(random) * m.span[k])
         for k in range(len(m.rows)):  # A loop of its own lets the reads from memory overlap.
             m.rows[k] = m.order[m.rows[k]]
         finished, _ = _add_batch(m, 1.0, 1.0)

@@ -80,7 +80,7 @@ class Rows:
         node = variable.owner
         if variable.type.broadcastable[axis]:
             return self.whole(variable)
-        if self.shapes[variable][axis] == 1:
+        if variable in self.shapes and self.shapes[variable][axis] == 1:
             return pt.specify_broadcastable(self.whole(variable), axis)
         if variable not in self.moving and not (node and isinstance(node.op, DimShuffle)):
             key = (variable, axis)
@@ -191,7 +191,7 @@ class Rows:
         depth = max((index[k].type.ndim for k in arrays), default=0)
         sliced = [k for k, entry in enumerate(index) if isinstance(entry, slice)]
         first = arrays[0] if arrays and arrays[-1] - arrays[0] < len(arrays) else 0
-        new = [
+        new: list[Any] = [
             _each_bound(self.whole, e) if isinstance(e, slice) else e for k, e in enumerate(index)
         ]
         if not first <= axis < first + depth:

@@ -5,7 +5,7 @@ unsigned, which spares every access a test for a negative one.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,8 @@ class Factor(NamedTuple):
     row: np.ndarray
     target: np.ndarray
     value: np.ndarray
-    dense: int
-    border: int
+    dense: Any
+    border: Any
 
 
 @vectorised

@@ -43,8 +43,7 @@ class Curve:
 
     def __init__(self, reader: Reader, output: Any, weight: Scalars) -> None:
         self.output, self.weight = output, weight
-        roles, bases, outside, stack = reader.roles, {}, {}, [output]
-        seen = set()
+        roles, bases, outside, stack, seen = reader.roles, [], {}, [output], set()
         while stack:
             if (variable := stack.pop()) in seen:
                 continue
@@ -52,7 +51,7 @@ class Curve:
             if roles.kind(variable) == FIXED:
                 outside[variable] = reader.values[variable]
             elif roles.kind(variable) == AFFINE and not _is_rescaling(variable, reader):
-                bases[variable] = None
+                bases.append(variable)
             else:
                 stack.extend(variable.owner.inputs)
         self.nodes, self.outside = list(toposort([output], [*bases, *outside])), outside

@@ -103,13 +103,8 @@ class Fitter:
         output = self.mapped.evaluate(self._at(scales.centre, map.scales)[None])
         if not (np.isfinite(output).all() and mapper.least_pivot() > _LEAST_PIVOT):
             raise Unfit("its precision matrix is singular")
-        return Fit(
-            mapper,
-            scales,
-            own,
-            *(own + cost(mapper.pattern) for cost in (map.cost, map.cost_at_rest)),
-            [v.name for v in self.roles.others],
-        )
+        costs = own + map.cost(mapper.pattern), own + map.cost_at_rest(mapper.pattern)
+        return Fit(mapper, scales, own, *costs, [other.name for other in self.roles.others])
 
     def _at(self, values: np.ndarray, scales: np.ndarray) -> np.ndarray:
         u = np.zeros(self.roles.layout.size)
@@ -141,7 +136,8 @@ class Fitter:
         matrices = [base.form.matrix(nodes, len(rank)) for base in bases]
         for _ in range(_NEWTON_STEPS):
             y = np.append(mapper.columns(x)[rank], 1.0)
-            means, parabolas = [matrix @ y for matrix in matrices], []
+            means = [matrix @ y for matrix in matrices]
+            parabolas: list[tuple[np.ndarray, np.ndarray]] = []
             for curve in blueprint.curves:
                 own = slice(len(parabolas), len(parabolas) + len(curve.bases))
                 fits, count = curve.parabolas(scales, nodes, means[own], spreads[own])

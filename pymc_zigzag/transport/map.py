@@ -77,12 +77,13 @@ class Mapper:
         lengths = (
             [map.n_nodes] * 3 + [len(pattern.row)] * 2 + [size] * 2 + [size + len(map.scales), 1]
         )
-        self.arrays = loops.Arrays(
+        arrays = [
             np.zeros(3, np.int64),
             *(np.ravel(index).astype(np.uint32) for index in indices),
             *(map.constant, map.coefficient, map.inputs),
             *(np.ones(length) for length in lengths),
-        )
+        ]
+        self.arrays = loops.Arrays._make(arrays)
         self.arrays.log_determinant[:] = np.nan  # Nothing has been factorised yet.
         self._table = table_of(self.arrays)
 

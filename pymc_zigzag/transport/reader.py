@@ -182,7 +182,8 @@ class Reader:
         if name == "CumOp":
             index = np.moveaxis(self.index(output), node.op.axis or 0, 0)
             _check_size(len(index) * index.size)
-            return Links.copying(*(index[k].ravel() for k in np.tril_indices(len(index))))
+            later, earlier = np.tril_indices(len(index))
+            return Links.copying(index[later].ravel(), index[earlier].ravel())
         if is_move(node):
             return self._move_links(output, slot)
         sign = -1.0 if name == "Neg" or (name, slot) == ("Sub", 1) else 1.0
@@ -213,7 +214,7 @@ class Reader:
             pair = np.broadcast_arrays(
                 self.index(output)[index_of(node, inputs)], self.index(source)
             )
-            return Links.copying(*(array.ravel() for array in pair))
+            return Links.copying(pair[0].ravel(), pair[1].ravel())
         for k in self._data_slots(node):
             inputs[k] = (
                 self.index(source) + 1.0 if k == slot else np.zeros(self.shape(node.inputs[k]))
