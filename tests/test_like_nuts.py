@@ -209,7 +209,7 @@ def test_the_progress_bar_fits_80_columns(way, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
     with one_variable(pm.Normal):
         way(progressbar=True, **SHORT)
-    shown = capsys.readouterr().out
+    shown = "".join(capsys.readouterr())
     assert re.search("Grads|200/200", shown)
     assert not re.search(r"Gra?d?…|\d/\d*…", shown)
 

@@ -31,6 +31,7 @@ class Source:
         self.target, self.options, self.layout = target, options, target.layout
         self.returned = self.path_layout = target.layout  # Of a finished draw, and of a skeleton.
         self.costly: list[str] = []  # Deterministics that are not to be computed unasked.
+        self.seconds = 0.0  # Of set-up that had to come before compiling.
         self.notices: list[Notice] = []
         self._done: dict[bytes, Setup] = {}
         self._data: list[np.ndarray] = []

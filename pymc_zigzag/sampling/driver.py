@@ -117,7 +117,9 @@ def sample(
     outcomes = result.even_out(run.outcomes)
     if not outcomes:
         raise KeyboardInterrupt("Sampling was interrupted before the first draw after warm-up.")
-    idata = result.assemble(outcomes, source, outputs, tune, run.seconds, idata_kwargs)
+    idata = result.assemble(
+        outcomes, source, outputs, tune, run.seconds + source.seconds, idata_kwargs
+    )
     if run.interrupted:
         _log.warning("Sampling was interrupted; returning the draws so far.")
         return idata

@@ -36,7 +36,7 @@ class SubsampledSource(Source):
     ) -> None:
         self.functions = Functions(split, compile_target, compile_kwargs)
         super().__init__(self.functions.target, options)
-        self.costly = split.costly
+        self.costly, self.seconds = split.costly, split.seconds
         loops.estimate()
         if options.may_transport:
             load_loops()

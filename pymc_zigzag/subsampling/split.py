@@ -1,6 +1,7 @@
 """A model's logp as an exact part and tall terms, each a sum over rows."""
 
 import math
+import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -59,7 +60,9 @@ class Split:
         ]
         derived = [d for d in derived if not is_random(d)]
         nodes = list(toposort(written + derived))
+        began = time.perf_counter()
         self._shapes = survey([pt.add(*(v.sum() for v in written + derived))], given)[1]
+        self.seconds = time.perf_counter() - began  # That pass is part of the set-up.
         self._moving = descendants(nodes, model.value_vars)
 
         self.terms: list[Term] = []

@@ -52,8 +52,9 @@ def find_transport(
         _log.debug("The transport should save a factor of %.3g in time.", gain)
         if not gain > 1:
             raise Unfit("it would cost more than it saves")
-    except (Unfit, TooLarge, np.linalg.LinAlgError, RecursionError) as error:
-        text = f"ZigZag found no use for a transport of {found}: {error}. It whitens linearly."
+    except Exception as error:  # A fault of the model itself shows again when it is sampled.
+        why = error if isinstance(error, Unfit | TooLarge) else f"reading it raised {error!r:.100}"
+        text = f"ZigZag found no use for a transport of {found}: {why}. It whitens linearly."
         return Setup(None, fitter.count, [Notice("transport", text, "warn" if forced else "info")])
     text = f"ZigZag samples through a transport of {found}."
     return Setup(fit, fitter.count, [Notice("transport", text, "info")])
