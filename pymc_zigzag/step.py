@@ -195,7 +195,7 @@ class ZigZag(ChainAwareStep):
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:
         self._sender.begin_run()  # This is PyMC's one call per run in the main process.
         # PyMC's own columns leave room for one more at a width of 80.
-        column = TextColumn("{task.fields[n_grad]}", table_column=Column("Grads", ratio=1))
+        column = TextColumn("{task.fields[n_grad]}", table_column=Column("Grads"))
         return [column], {"n_grad": [0] * n_chains}
 
     @staticmethod

@@ -116,6 +116,11 @@ def python_normal(hook=None, shape=()):
     return model
 
 
+def fill_caches(**options):
+    """Freshly compiled code can round differently from cached code, and so give other draws."""
+    native(4, tune=4, chains=1, **options)
+
+
 def stored(idata):
     """The values of the posterior's variables, to compare two runs by."""
     return {name: array.values for name, array in idata.posterior.data_vars.items()}

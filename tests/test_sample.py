@@ -13,7 +13,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from support import native, one_variable, python_normal, through_pymc
+from support import fill_caches, native, one_variable, python_normal, through_pymc
 
 import pymc_zigzag as zz
 from pymc_zigzag.base.compat import group
@@ -35,6 +35,7 @@ def model():
 
 @pytest.fixture(scope="module")
 def expected(model):
+    fill_caches(model=model)
     return native(model=model, **SHORT)
 
 

@@ -8,7 +8,7 @@ import pymc as pm
 import pytest
 from matplotlib import pyplot as plt
 from scipy import integrate, special, stats
-from support import Z_LIMIT, assert_law, assert_mean, native, stored, through_pymc
+from support import Z_LIMIT, assert_law, assert_mean, fill_caches, native, stored, through_pymc
 
 import pymc_zigzag as zz
 
@@ -77,6 +77,7 @@ def test_the_path_gives_inclusion_probabilities(idata, model, weight, tmp_path):
 def test_the_step_makes_the_same_draws_and_the_same_path(model):
     run = {"draws": 300, "tune": 300, "chains": 2}
     with model:
+        fill_caches(sticky=True)
         ours = native(sticky=True, skeleton=True, **run)
         step = through_pymc(
             step=zz.ZigZag(sticky=True, skeleton=True), cores=2, mp_ctx="fork", **run

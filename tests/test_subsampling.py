@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
-from support import Z_LIMIT, assert_law, native, one_variable, stored, through_pymc
+from support import Z_LIMIT, assert_law, fill_caches, native, one_variable, stored, through_pymc
 
 import pymc_zigzag as zz
 from pymc_zigzag.subsampling.setup import Preparation
@@ -93,6 +93,7 @@ def test_new_data_workers_and_executors():
         )
         np.testing.assert_equal(stored(serial), stored(parallel))
         assert (serial.sample_stats["n_passes"][:, 0] > 10).sum() == 1
+        fill_caches(subsample=True)
         with ThreadPoolExecutor(2) as pool:
             there, here = (
                 native(subsample=True, executor=pool, **SHORT),

@@ -114,6 +114,17 @@ def test_other_values_of_precondition_keep_their_meaning(model, lines):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The `pymc.dims`")
+def test_variables_with_dims(lines):
+    import pymc.dims as pmd
+
+    with pm.Model(coords={"group": range(6)}):
+        pmd.Normal("x", 0, pmd.HalfNormal("s"), dims="group")
+        assert_law(native(2000).posterior["s"], stats.halfnorm)
+    assert "samples through" in lines()[0]
+
+
+@pytest.mark.slow
 def test_a_crowded_path_is_averaged_on_a_grid():
     with pm.Model():
         pm.Normal("x", 1, pm.LogNormal("s", 0, 0.5), shape=60)

@@ -5,7 +5,10 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from pytensor.graph.basic import Constant
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.type import TensorType
 
 from pymc_zigzag.model.indexing import READS, WRITES
 from pymc_zigzag.model.interpreter import descendants, scalar_op, value_inputs
@@ -22,6 +25,7 @@ SOLVES = {"Solve", "SolveTriangular"}
 _MOVES = {
     "DimShuffle", "Reshape", "SpecifyShape", "Join", "Split", "Alloc", "MakeVector", "ExtractDiag",
     "Repeat", "ScalarFromTensor", "TensorFromScalar", "ViewOp", "JoinDims", "SplitDims",
+    "TensorFromXTensor", "XTensorFromTensor",
 }  # fmt: skip
 _ADDITIVE = {"Add", "Sub", "Neg", "Cast", "Identity", "Second", "Sum"}
 
@@ -63,6 +67,10 @@ class Roles:
 
     def __init__(self, model: Any, logp: Any, variables: Sequence[Any], layout: Layout) -> None:
         self.model, self.variables, self.layout = model, list(variables), layout
+        if any(not isinstance(variable.type, TensorType) for variable in variables):  # pymc.dims
+            logp = rewrite_graph(
+                clone_replace(logp), ("lower_xtensor", "canonicalize", "stabilize")
+            )
         self.logp = rebuilt(rebuilt([logp], inlined), unchecked)[0]
         self.nodes = list(toposort([self.logp]))
         used = {source for node in self.nodes for source in node.inputs}
