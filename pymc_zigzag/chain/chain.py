@@ -116,7 +116,7 @@ class Chain:
             and not self.options.may_adjust
             and (fault := false_gradient(self.engine, self.layout))
         ):
-            self.notices.append(misled(fault))
+            self.notices.append(misled(fault, self.options))
         if names := self.warmup.unsettled(self.engine):
             self.notices.append(runaway(names))
         self.warmup = None

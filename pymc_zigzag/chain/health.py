@@ -38,11 +38,16 @@ def changed_method(reason: str, skeleton: bool) -> Notice:
     return Notice("method", text, "info")
 
 
-def misled(fault: str) -> Notice:
+def _adjusted(options: Options) -> str:
+    rivals = [name for name in ("subsample", "sticky") if getattr(options, name)]
+    return "method='adjusted'" + "".join(f" in place of `{name}`" for name in rivals)
+
+
+def misled(fault: str, options: Options) -> Notice:
     return Notice(
         "gradient",
         f"ZigZag: {fault}. Thinning follows the gradient alone, so the draws are biased. Mend "
-        "it, or use method='adjusted', which is exact with any gradient.",
+        f"it, or use {_adjusted(options)}, which is exact with any gradient.",
     )
 
 
@@ -54,6 +59,7 @@ class Health:
         self.fleeing = np.zeros(layout.size, int)  # For how many looks in a row.
         self.trip = np.zeros(layout.size)
         self.met: list[str] = []
+        self.adjusted = _adjusted(options)
 
     def review(self, engine: Engine, stats: np.ndarray) -> Iterator[Notice]:
         """Take in the latest draws, which must not go past `next_look`. Each notice comes once."""
@@ -72,7 +78,7 @@ class Health:
                 "discontinuity",
                 f"ZigZag: {describe_finding(engine, self.layout)}. Thinning met it after warm-up "
                 "(see the stat `n_discontinuities`) and can overlook such places, so the draws "
-                "may be biased. Use method='adjusted', which is exact for any target.",
+                f"may be biased. Use {self.adjusted}, which is exact for any target.",
             )
         allowed = _MISS_FACTOR * tolerance * (self.switches + _GRACE_SWITCHES)
         if self.missed > allowed and self._first("missed"):
@@ -80,7 +86,7 @@ class Health:
                 "missed",
                 f"ZigZag missed about {self.missed:.2g} of its first {self.switches} switches, "
                 f"well above tolerance={tolerance:g}, so the draws may be biased. Raise `tune`, "
-                "reparameterize, or use method='adjusted', which is exact.",
+                f"reparameterize, or use {self.adjusted}, which is exact.",
             )
         if capped and self._first("capped"):
             yield Notice(

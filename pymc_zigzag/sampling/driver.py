@@ -45,8 +45,8 @@ def sample(
 ) -> compat.Result:
     """Sample a model of continuous variables with Zig-Zag, many draws per compiled call.
 
-    A seed gives the draws of `pm.sample(step=ZigZag())`, on any number of cores. Ctrl-C returns the
-    draws so far, without the `efficiency` group or the convergence checks.
+    A seed gives the same draws on any number of cores. Ctrl-C returns the draws so far,
+    without the `efficiency` group or the convergence checks.
 
     Parameters
     ----------
