@@ -1,5 +1,6 @@
 """One chain, from its start through warm-up to its draws. Both ways in run this code."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -85,7 +86,7 @@ class Chain:
         configure(engine, self.options, tune)
         engine.launch(self._rng)
         # Draws are finished in batches that depend on the clock, so that has its own generator.
-        self.finishing_seed = int(self._rng.integers(2**63))
+        self.finishing_seed = int(copy.deepcopy(self._rng).integers(2**63))
         self.finishing = np.random.default_rng([self.finishing_seed, 0])
         x, output = engine.anchor.x.copy(), engine.anchor.output
         if tune:
