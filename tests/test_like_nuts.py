@@ -1,7 +1,10 @@
 """What works with NUTS, or fails clearly there, and must do the same here."""
 
+import os
 import pickle
 import re
+import subprocess
+import sys
 
 import arviz as az
 import numpy as np
@@ -204,14 +207,23 @@ def test_there_is_one_tail_ess():
     np.testing.assert_allclose(tabled, zz.ess_per_gradient(idata, method="tail")["x"], rtol=0.01)
 
 
-@both_ways
-def test_the_progress_bar_fits_80_columns(way, capsys, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "80")
-    with one_variable(pm.Normal):
-        way(progressbar=True, **SHORT)
-    shown = "".join(capsys.readouterr())
-    assert re.search("Grads|200/200", shown)
-    assert not re.search(r"Gra?d?…|\d/\d*…", shown)
+def test_the_progress_bars_fit_80_columns():
+    """In a process of its own, as PyMC 5 takes hold of its stream when it is imported."""
+    script = """if True:
+        import pymc as pm, pymc_zigzag as zz
+        with pm.Model():
+            pm.Normal("x")
+            run = {"draws": 100, "tune": 100, "cores": 1, "compute_convergence_checks": False}
+            pm.sample(step=zz.ZigZag(), **run), zz.sample(**run)
+    """
+    narrow = os.environ | {"COLUMNS": "80", "PYTHONIOENCODING": "utf-8"}
+    shown = subprocess.check_output(
+        [sys.executable, "-c", script], stderr=subprocess.STDOUT, env=narrow, encoding="utf-8"
+    )
+    assert "Grads" in shown
+    assert "200/200" in shown
+    # PyMC 6 cuts the header of its last column short, whatever the step.
+    assert set(re.findall(r"\S*…", shown)) <= {"Remain…", "Remaini…"}
 
 
 def test_a_warning_pickled_by_release_0_1_still_opens():
