@@ -64,9 +64,11 @@ def bym2(side=16):
     line, size = np.eye(side, k=1, dtype=int), side**2
     neighbours = np.kron(line, np.eye(side, dtype=int)) + np.kron(np.eye(side, dtype=int), line)
     neighbours += neighbours.T
-    covariance = np.linalg.pinv(np.diag(neighbours.sum(axis=1)) - neighbours)
+    covariance = np.linalg.inv(np.diag(neighbours.sum(axis=1)) - neighbours + 1 / size) - 1 / size
     scaling, rng = np.exp(np.log(np.diag(covariance)).mean()), np.random.default_rng(0)
-    truth = 0.6 * rng.multivariate_normal(np.zeros(size), covariance / scaling + np.eye(size) / 3)
+    truth = (
+        0.6 * np.linalg.cholesky(covariance / scaling + np.eye(size) / 3) @ rng.normal(size=size)
+    )
     rho = pm.Beta("rho", 1, 1)
     mixed = pt.sqrt(rho / scaling) * pm.ICAR("phi", W=neighbours)
     mixed += pt.sqrt(1 - rho) * pm.Normal("theta", shape=size)
