@@ -41,7 +41,7 @@ def compile_source(
         Target, model, point=point, compile_kwargs=compile_kwargs, frozen=frozen
     )
     if options.sticky:
-        return StickySource(model, variables, point, options, compile_target)
+        return StickySource(model, variables, point, options, compile_target, compile_kwargs)
     if not options.subsample:
         return _exact_source(compile_target(variables), options)
     split = Split(model, variables, point, options.batch_size)

@@ -13,6 +13,7 @@ from pymc_zigzag.process.state import (
     BOUND_VIOLATED,
     CLOCK,
     EXCESS_FAILED,
+    GATE,
     HEADING,
     LEAVING,
     MARKED,
@@ -25,6 +26,7 @@ from pymc_zigzag.process.state import (
     State,
     point,
 )
+from pymc_zigzag.process.sticking import NUDGE
 from pymc_zigzag.process.whitening import Whitening
 
 
@@ -40,15 +42,9 @@ class Engine:
     def link(self, model: Foreign, random: Random, excess_rate: Callback | None = None) -> None:
         excess = excess_rate.address if excess_rate else 0
         self._links = Links(
-            model.address,
-            model.fallback,
-            model.context,
-            excess,
-            random,
-            model.partial,
-            model.share,
-            model.leaving,
+            model.address, model.fallback, model.context, excess, random, model.partial, model.share
         )
+        self.extra = model.extra
         self._callbacks = {
             MODEL_FAILED: model.callbacks,
             EXCESS_FAILED: (excess_rate,) if excess_rate else (),
@@ -112,20 +108,20 @@ class Engine:
         anchor = self.anchor
         anchor.x[:], anchor.output[:] = x, self.evaluate(x[None])[0]
         self.whiten(self.state.whitening)
-        self._read_rates()
         return anchor.output
 
     def reevaluate(self) -> np.ndarray:
         """Ask the model again at the anchor, because the model has changed."""
         if not kernel.reevaluate(self.state, self._links):
             self._fail(MODEL_FAILED)
-        self._read_rates()
         return self.anchor.output
 
-    def _read_rates(self) -> None:
-        if self.settings["sticky"]:
-            whitening = self.state.whitening
-            self.state.particle[LEAVING] = self._links.leaving * whitening.scale * whitening.speed
+    def set_gates(self, coordinates: np.ndarray, gates: np.ndarray, ratios: np.ndarray) -> None:
+        """Give sticky coordinates their gates, and the `r` of `sticking.py`."""
+        particle, whitening = self.state.particle, self.state.whitening
+        particle[GATE, coordinates] = gates
+        particle[LEAVING, coordinates] = ratios * (whitening.scale * whitening.speed)[coordinates]
+        self.whiten(whitening)
 
     def whiten(self, whitening: Whitening) -> None:
         """Go on from the same place in new coordinates, whose origin it is."""
@@ -136,12 +132,16 @@ class Engine:
         anchor.potential[0] = -anchor.output[0] - log_jacobian
         old, whitening = self.state.whitening, whitening._replace(centre=y.copy())
         self.state = self.state._replace(whitening=whitening)
-        if self.settings["sticky"]:  # Zero stays where it is.
-            particle, unit = self.state.particle, whitening.scale * whitening.speed
-            marked, heading = particle[MARKED] > 0, self.heading
-            whitening.centre[marked], anchor.z[marked] = 0.0, (y / unit)[marked]
-            particle[VELOCITY], particle[HEADING] = heading * ~(marked & (y == 0)), heading
-            particle[LEAVING] *= unit / (old.scale * old.speed)
+        if self.settings["sticky"]:
+            self._centre_on_gates(old.scale * old.speed, whitening.scale * whitening.speed)
+
+    def _centre_on_gates(self, old_unit: np.ndarray, unit: np.ndarray) -> None:
+        particle, heading, x = self.state.particle, self.heading, self.anchor.x
+        marked, z = particle[MARKED] > 0, (x - particle[GATE]) / unit
+        self.state.whitening.centre[marked] = particle[GATE, marked]
+        self.anchor.z[marked] = (np.where(z == 0, NUDGE * heading, z) * (x != 0))[marked]
+        particle[VELOCITY], particle[HEADING] = heading * ~(marked & (x == 0)), heading
+        particle[LEAVING] *= unit / old_unit
 
     def run(self, draws: Draws, most: int, budget: int) -> int:
         """Fill up to `most` rows of `draws`, in at most `budget` moves. Returns how many."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_zigzag.process.foreign import call_either, copy_floats
 from pymc_zigzag.process.jit import entry, inline, inner, vectorised
-from pymc_zigzag.process.state import UNMARKED, Links, Point, State
+from pymc_zigzag.process.state import MARKED, UNMARKED, Links, Point, State
 from pymc_zigzag.process.whitening import pull_back, to_model
 
 
@@ -34,6 +34,8 @@ def evaluate_rows(tally: np.ndarray, links: Links, x: np.ndarray, outputs: np.nd
 def evaluate(state: State, links: Links, at: Point) -> bool:
     """Fill in `at` from its `z`. False if the model is broken."""
     log_jacobian = to_model(state.whitening, at.z, at.x, state.work)
+    if state.settings[0]["sticky"]:
+        _zero_those_at_rest(state.particle[MARKED], at.z, at.x)
     state.progress[0]["draw_cost"] += 1
     partial = state.progress[0]["turn"] == UNMARKED
     if not _call_model(state.tally, links, at.x, at.output, partial):
@@ -41,6 +43,12 @@ def evaluate(state: State, links: Links, at: Point) -> bool:
     pull_back(state.whitening, at.output[1:], at.gradient, state.work)
     at.potential[0] = -at.output[0] - log_jacobian
     return True
+
+
+@vectorised
+def _zero_those_at_rest(sticks: np.ndarray, z: np.ndarray, x: np.ndarray) -> None:
+    for i in range(len(x)):
+        x[i] = 0.0 if sticks[i] and z[i] == 0.0 else x[i]
 
 
 @inline

@@ -160,7 +160,7 @@ class Foreign(NamedTuple):
     callbacks: tuple[Callback, ...]  # Those inside it, which keep what the model raises.
     partial: int = 0  # A cheaper function, which leaves out the gradient in the marked coordinates.
     share: float = 1.0  # The passes over the data that one call makes.
-    leaving: np.ndarray = np.zeros(0)  # Where a call leaves each coordinate's `κ`, if any stick.
+    extra: np.ndarray = np.zeros(0)  # Where a call leaves anything else that warm-up wants.
 
     @classmethod
     def of(cls, callback: Callback) -> "Foreign":

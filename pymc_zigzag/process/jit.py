@@ -50,6 +50,11 @@ def inline(function: F) -> F:
     return cast(F, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
 
 
+def spliced(function: F) -> F:
+    """Like `inline`, for a large function with one caller, which would be optimised twice."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, inline="always", **_OPTIONS)(function))
+
+
 def viewing(function: F) -> F:
     """Like `inline`, for viewing memory as arrays, which Numba allows only with its runtime."""
     options = _OPTIONS | {"_nrt": True}

@@ -4,7 +4,7 @@ from pymc_zigzag.process import adjusted, thinning, turns
 from pymc_zigzag.process.envelope import centre_on_anchor
 from pymc_zigzag.process.evaluation import evaluate
 from pymc_zigzag.process.foreign import copy_vector
-from pymc_zigzag.process.jit import entry, inline, inner
+from pymc_zigzag.process.jit import entry, inner, spliced
 from pymc_zigzag.process.state import ANCHOR, EVERYONE, MODEL_FAILED, OK, Draws, Links, State, point
 
 
@@ -33,7 +33,7 @@ def run(state: State, links: Links, draws: Draws, most: int, budget: int) -> tup
     return row, OK
 
 
-@inline
+@spliced
 def _thin(state: State, links: Links) -> tuple[int, bool]:
     settings, progress = state.settings[0], state.progress[0]
     if settings["turns"] and progress["turn"] == EVERYONE:

@@ -24,10 +24,10 @@ def _record(floats: str = "", integers: str = "", flags: str = "") -> np.dtype:
 # The rows of `State.particle`, which has a column per coordinate so that loops over them vectorise.
 # Each coordinate has its own TIME since the anchor, and a CLOCK: the part of an Exp(1) variate that
 # its sure rate has not yet used up. One at rest has a VELOCITY of 0, and will go on with HEADING.
-# MARKED ones are those that stick, or that take turns with the others. LEAVING is the rate at which
-# one would leave zero, at the anchor and at the trial point.
+# MARKED ones are those that stick, or that take turns with the others. One that sticks proposes to
+# go on at the rate LEAVING, and its GATE is where it rests, in the model's units.
 PARTICLE_ROWS = range(8)
-POSITION, VELOCITY, TIME, CLOCK, HEADING, MARKED, LEAVING, NEXT_LEAVING = PARTICLE_ROWS
+POSITION, VELOCITY, TIME, CLOCK, HEADING, MARKED, LEAVING, GATE = PARTICLE_ROWS
 
 # The rows of `State.envelope`; see `envelope.py`.
 BAND_ROWS = range(13)
@@ -55,7 +55,6 @@ PROGRESS = _record(
         "time into_draw "  # Process time at the anchor: in all, and since the last draw.
         "horizon roughness log_safety debt "  # What the envelope's coordinates share.
         "alarm "  # The level at which a stride is searched for a jump.
-        "drift "  # A bound on the relative growth of the rates of leaving zero.
         "step_length jittered_length acceptance"  # The adjusted method.
     ),
     integers="draw_cost n_learnt n_logged n_settled steps_done n_tuned turn n_probes since_probe",
@@ -147,9 +146,8 @@ class Links(NamedTuple):
     context: np.ndarray
     excess_rate: int  # A function of position, or 0.
     random: Random
-    partial: int  # As in `Foreign`, like the next two.
+    partial: int  # As in `Foreign`, like the next.
     share: float
-    leaving: np.ndarray
 
 
 class Draws(NamedTuple):

@@ -20,7 +20,7 @@ from pymc_zigzag.process.envelope import (
 from pymc_zigzag.process.evaluation import evaluate
 from pymc_zigzag.process.excess import excess_rates
 from pymc_zigzag.process.foreign import exponential, uniform
-from pymc_zigzag.process.jit import inline, inner
+from pymc_zigzag.process.jit import inline, inner, spliced
 from pymc_zigzag.process.motion import flip, move, move_all, settle
 from pymc_zigzag.process.state import (
     BOUND_VIOLATED,
@@ -28,7 +28,6 @@ from pymc_zigzag.process.state import (
     LOG_OVERFLOW,
     MIDDLE,
     MODEL_FAILED,
-    NEXT_LEAVING,
     OK,
     POSITION,
     SLOPE_SUM,
@@ -47,31 +46,31 @@ _FREE_EVENTS = 4  # Per coordinate and stride. More saves gradients, but the log
 _STIR = 0.1  # Flips per coordinate and draw beside a wall. More makes the path diffusive.
 
 
-@inline
+@spliced
 def stride(state: State, links: Links) -> tuple[int, bool]:
     """Go from one anchor to the next. Returns a status, and whether a draw is due."""
     settings, progress = state.settings[0], state.progress[0]
     until_draw = max(settings["interval"] - progress["into_draw"], 0.0)
-    horizon, lander, leaver = min(until_draw, progress["horizon"]), NOBODY, NOBODY
+    horizon, mover = min(until_draw, progress["horizon"]), NOBODY
     if settings["sticky"]:
-        horizon, leaver = sticking.next_leaver(state, links, horizon)
+        horizon, mover = sticking.next_leaver(state, links, horizon)
     time, j, level = _next_candidate(state, links, horizon)
     if j == _FAILED:
         return EXCESS_FAILED, False
+    if time < horizon:
+        mover = NOBODY
     move_all(state, links.random, time)
     if progress["n_logged"] + 2 * size_of(state) >= len(state.log.time):
         return LOG_OVERFLOW, False
     if settings["sticky"]:
         time, lander = sticking.first_landing(state, links, time)
-        j, leaver = _NO_CANDIDATE if lander != NOBODY else j, NOBODY if time < horizon else leaver
+        if lander != NOBODY:
+            j, mover = _NO_CANDIDATE, lander
     if not evaluate(state, links, point(state, TRIAL)):
         return MODEL_FAILED, False
-    if settings["sticky"]:
-        sticking.read_rates(state, links, state.particle[NEXT_LEAVING])
     outcome = check_stride(state, links, time)
     if outcome != PASSED:
-        broken = outcome == BROKEN or (settings["sticky"] and not sticking.refresh(state, links))
-        return MODEL_FAILED if broken else OK, False
+        return MODEL_FAILED if outcome == BROKEN else OK, False
 
     status = _thin(state, links, time, j, level)
     due = time >= until_draw
@@ -79,7 +78,7 @@ def stride(state: State, links: Links) -> tuple[int, bool]:
         _stir(state, links)
     if status == OK:
         settle(state, point(state, TRIAL), time)
-        if settings["sticky"] and not sticking.act(state, links, time, lander, leaver):
+        if mover != NOBODY and not sticking.propose(state, links, mover):
             status = MODEL_FAILED
     return status, due
 

@@ -1,7 +1,7 @@
 """The density of a spike-and-slab model in which a coefficient is out if it is exactly 0.
 
-While it is out, its slab leaves logp and its indicator counts as 0. It comes back at the rate
-`κ = P(in) / P(out) · the slab's density at 0`, per unit of speed.
+While it is out, its slab leaves logp and its indicator counts as 0. So the density of being in, at
+zero, over that of being out is `κ = P(in) / P(out) · the slab's density at 0`.
 """
 
 import dataclasses
@@ -19,6 +19,7 @@ from pymc_zigzag.model.indexing import check_indices
 from pymc_zigzag.model.interpreter import Values, evaluate
 from pymc_zigzag.model.layout import Layout, Point
 from pymc_zigzag.model.rewriting import rebuilt
+from pymc_zigzag.selection.columns import skipping
 from pymc_zigzag.selection.products import WITHOUT, Pair, misused
 from pymc_zigzag.selection.slabs import Slabs, fold
 
@@ -28,13 +29,17 @@ _TRIALS = 4  # Random points at which the model must depend on the product alone
 
 
 class Sticky(NamedTuple):
-    graph: Graph  # Its one extra is `κ`, for every coordinate.
+    graph: Graph  # Its one extra is `log κ`, for every coordinate.
     variables: list[Any]
     layout: Layout
     slabs: Slabs
+    log_kappa: np.ndarray  # At the initial point.
 
 
-def sticky_graph(model: Any, continuous: list[Any], pairs: list[Pair], point: Point) -> Sticky:
+def sticky_graph(
+    model: Any, continuous: list[Any], pairs: list[Pair], point: Point, skips: bool
+) -> Sticky:
+    """`skips` lets matrix products leave out the coefficients that are out."""
     written, given = logp_of(model), {v: np.asarray(point[v.name]) for v in model.value_vars}
     check_indices([written], given)
     bare = {pair.coefficient: pair.coefficient.type(pair.coefficient.name) for pair in pairs}
@@ -51,6 +56,7 @@ def sticky_graph(model: Any, continuous: list[Any], pairs: list[Pair], point: Po
     given |= {bare[rv]: constrained(model, rv, given) for rv in bare}
 
     moving, parts, kappa, slabs = {}, [], [pt.zeros(s.stop - s.start) for _, s in layout.spans], []
+    inside = {}
     for pair in pairs:
         k = continuous.index(model.rvs_to_values[pair.coefficient])
         u, span, shape = variables[k], layout.spans[k][1], layout.blocks[k].shape
@@ -65,16 +71,19 @@ def sticky_graph(model: Any, continuous: list[Any], pairs: list[Pair], point: Po
         moving[b], log_slope = fold(u, lower, upper, pt)
         moving[b], moving[flag] = pt.cast(moving[b], b.dtype), ones
         at_zero = at_zero + fold(np.zeros(shape), lower, upper)[1]
-        parts.append(slab + log_slope + pt.switch(pt.eq(u, 0) & sticks, if_out - at_zero, if_in))
-        kappa[k] = pt.switch(sticks, pt.exp(at_zero + if_in - if_out), 0).ravel()
+        inside[b] = pt.specify_shape(pt.neq(u, 0) | ~sticks, shape)
+        parts.append(slab + log_slope + pt.switch(inside[b], if_in, if_out - at_zero))
+        kappa[k] = pt.switch(sticks, at_zero + if_in - if_out, 0).ravel()
         slabs.append(
             Slabs(np.arange(span.start, span.stop), *map(np.ravel, (sticks, lower, upper)))
         )
 
     logp = pt.add(*(as_tensor(term).sum() for term in [*terms.values(), *parts]))
-    logp, rates = rebuilt([logp, pt.concatenate(kappa).astype("float64")], given=moving)
+    log_kappa = pt.concatenate(kappa).astype("float64")
+    logp, *extras = rebuilt([logp, log_kappa], skipping(inside) if skips else None, moving)
     joined = Slabs(*map(np.concatenate, zip(*slabs, strict=True)))
-    return Sticky(Graph(logp, [written], extras=[rates]), variables, layout, joined)
+    graph = Graph(logp, [written], extras=extras)
+    return Sticky(graph, variables, layout, joined, *evaluate([log_kappa], given))
 
 
 def constrained(model: Any, rv: Any, given: Values) -> np.ndarray:

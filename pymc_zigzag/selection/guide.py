@@ -5,42 +5,48 @@ import numpy as np
 from pymc_zigzag.model.layout import Layout
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.engine import Engine
-from pymc_zigzag.process.state import LEAVING
 from pymc_zigzag.process.whitening import Whitening
-from pymc_zigzag.selection.slabs import Slabs
+from pymc_zigzag.selection.gates import fit_gates
 from pymc_zigzag.tuning.estimate import estimate_blocks
 from pymc_zigzag.tuning.guide import Guide
 from pymc_zigzag.tuning.pace import choose_interval
-from pymc_zigzag.tuning.start import Evaluate, Start, find_start
+from pymc_zigzag.tuning.start import Evaluate, Start, find_start, restricted
 
-_DRAWS_IN = (
-    10  # The weight, in draws, of a coefficient's old scale beside the draws where it is in.
-)
-_TOP_SPEED = 8.0  # Faster suits the indicators most in doubt, and starves all else of time.
-_SURE = 0.05  # A coefficient that is out less often than this needs less speed in proportion.
+_DRAWS_IN = 10  # The weight of a coefficient's measured spread, beside the draws in which it is in.
+_TOP_SPEED = 8.0  # Faster suits the slowest indicator, and starves all else of time.
+_USUAL_DISTANCE = 15.0  # In spreads. An indicator that needs less mixes as well as other variables.
+_SURE = 0.05  # An indicator this close to 0 or 1 seldom changes, and looks slower than it is.
 
 
 class StickyGuide(Guide):
-    """Zero must stay a plane of one coordinate, so the whitening leaves the coefficients apart."""
+    """A gate must stay a plane of one coordinate, so the whitening leaves coefficients apart.
 
-    def __init__(self, options: Options, layout: Layout, slabs: Slabs) -> None:
+    `wide` says that the data are too few to fit all coefficients at once.
+    """
+
+    def __init__(self, options: Options, layout: Layout, sticky: np.ndarray, wide: bool) -> None:
         super().__init__(options, layout)
-        self.sticky = slabs.coordinates[slabs.sticks]
-        self.rest = np.setdiff1d(np.arange(layout.size), self.sticky)
-        self.kappa = np.ones(len(self.sticky))
+        self.sticky, self.wide = sticky, wide
+        self.rest = np.setdiff1d(np.arange(layout.size), sticky)
         if self.kind != "none":
             self.kind = options.whitening_kind(len(self.rest))
 
     def start(self, evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> Start:
-        """With every coefficient in. The search then lets most of them go."""
-        found = find_start(evaluate, x, "diagonal", rng).whitening
-        return Start(found, False)
+        """With every coefficient in, which finds those that only matter together.
 
-    def review(self, engine: Engine, cost: float) -> None:
-        whitening = engine.state.whitening
-        self.kappa = (engine.state.particle[LEAVING] / (whitening.scale * whitening.speed))[
-            self.sticky
-        ]
+        A wide model would fit its noise that way, and stay there, so it starts with none.
+        """
+        among_rest, rest = restricted(evaluate, self.rest, len(x)), x[self.rest]
+        if not (self.wide and np.isfinite(among_rest(rest[None])).all()):
+            return Start(find_start(evaluate, x, "diagonal", rng).whitening, False)
+        found = Whitening.diagonal(rest, np.ones(len(rest)))
+        if len(rest):
+            found = find_start(among_rest, rest, "diagonal", rng).whitening
+        return Start(found.within(self.rest, len(x)), False)
+
+    def review(self, engine: Engine, x: np.ndarray, cost: float, searching: bool) -> None:
+        self.gates = fit_gates(engine, x, self.sticky)
+        engine.set_gates(self.sticky, self.gates.place, self.gates.ratio)
 
     def whitening(
         self, old: Whitening, x: np.ndarray, gradient: np.ndarray, bounded: bool, searching: bool
@@ -50,31 +56,25 @@ class StickyGuide(Guide):
             return old
         kind = "diagonal" if searching and self.kind == "low-rank" else self.kind
         new = estimate_blocks([(kind, self.rest)], old, x, gradient, bounded)
-        inside, scale = x[:, self.sticky] != 0, old.scale[self.sticky]
-        steepness = np.sum((inside * gradient[:, self.sticky] * scale) ** 2, axis=0)
-        new.scale[self.sticky] = scale * np.sqrt(
+        inside, spread = x[:, self.sticky] != 0, self.gates.spread
+        steepness = np.sum((inside * gradient[:, self.sticky] * spread) ** 2, axis=0)
+        new.scale[self.sticky] = spread * np.sqrt(
             (inside.sum(axis=0) + _DRAWS_IN) / (steepness + _DRAWS_IN)
         )
         return new
 
     def speeds(self, new: Whitening, y: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """An indicator with mean `p` gains effective samples at the rate `κ · speed / 2p`.
+        """In proportion to the distance that an indicator needs, which mixes all alike.
 
-        So speeds in proportion to `p / κ` mix all alike, and spend little on those that stay out.
+        A coordinate costs gradients while it moves, so the median one by that time keeps speed 1.
         """
-        speed = np.ones(y.shape[1])
-        if self.kind != "none" and len(self.sticky):
-            share = ((y[:, self.sticky] != 0).sum(axis=0) + 0.5) / (len(y) + 1)
-            wait = (
-                share
-                * np.minimum((1 - share) / _SURE, 1)
-                / (self.kappa * new.scale[self.sticky] + 1e-300)
-            )
-            speed[self.sticky] = np.maximum(wait * min(1, _TOP_SPEED / wait.max()), 1.0)
-        return speed
+        distance, moving = np.zeros(y.shape[1]), np.ones(y.shape[1])
+        if self.kind != "none":
+            distance[self.sticky], moving[self.sticky] = self.gates.distance, self.gates.share
+        usual = np.quantile(distance, 0.5, weights=moving + 1e-12, method="inverted_cdf")
+        return np.clip(distance / max(usual, _USUAL_DISTANCE), 1.0, _TOP_SPEED)
 
     def interval(self, new: Whitening, y: np.ndarray, interval: float, cost: float) -> float:
-        """An indicator that seldom changes looks slower than it is, so it does not count."""
         inside = y[:, self.sticky] != 0
         doubtful = np.abs(inside.mean(axis=0) - 0.5) < 0.5 - _SURE
         series = np.hstack([new.inverse(y - y[-1])[:, self.rest], inside[:, doubtful]])

@@ -30,7 +30,7 @@ def _nodes(model: Any) -> list[Any]:
     return list(toposort(_roots(model), model.basic_RVs))
 
 
-def _carried(node: Any) -> list[Any]:
+def carried(node: Any) -> list[Any]:
     """The inputs of which a node's output is a multiple."""
     name = op_name(node)
     return [] if name not in _PASSING else node.inputs if name == "Mul" else node.inputs[:1]
@@ -40,9 +40,9 @@ def candidates(model: Any) -> list[Pair]:
     """Each indicator with the free variables that it multiplies."""
     factors, pairs = {rv: [rv] for rv in model.free_RVs}, []
     for node in _nodes(model):
-        sides = node.inputs if op_name(node) in _PRODUCTS else _carried(node)
+        sides = node.inputs if op_name(node) in _PRODUCTS else carried(node)
         found = [rv for side in sides for rv in factors.get(side, [])]
-        if _carried(node):
+        if carried(node):
             factors[node.outputs[0]] = found
         indicators = [rv for rv in found if isinstance(rv.owner.op, pm.Bernoulli)]
         pairs += [Pair(rv, other) for rv in indicators for other in found if is_continuous(other)]
@@ -60,7 +60,7 @@ def other_use(model: Any, pair: Pair) -> Any:
         found = [alone[source] for source in value_inputs(node) if source in alone]
         if len(found) == 2 and set(found) == set(pair) and op_name(node) in _PRODUCTS:
             continue
-        if len(found) == 1 and any(source in alone for source in _carried(node)):
+        if len(found) == 1 and any(source in alone for source in carried(node)):
             alone[node.outputs[0]] = found[0]
         elif found:
             return found[0]

@@ -30,6 +30,11 @@ class Slabs(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
 
+    @property
+    def sticky(self) -> np.ndarray:
+        """The coordinates that can be out."""
+        return self.coordinates[self.sticks]
+
     def __call__(self, u: np.ndarray) -> np.ndarray:
         """Rows with the coefficients, which are 0 while they are out, and then the indicators."""
         own = u[..., self.coordinates]

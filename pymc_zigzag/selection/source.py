@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_zigzag.density.density import Density
 from pymc_zigzag.density.source import Source
+from pymc_zigzag.model.interpreter import evaluate
 from pymc_zigzag.model.layout import Layout, Point
 from pymc_zigzag.model.target import Binding, Target
 from pymc_zigzag.model.variables import is_continuous
@@ -14,12 +15,15 @@ from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.foreign import Callback, Random
 from pymc_zigzag.process.state import Draws
+from pymc_zigzag.selection.gates import ratio_from
 from pymc_zigzag.selection.graph import sticky_graph
 from pymc_zigzag.selection.guide import StickyGuide
 from pymc_zigzag.selection.prior import Prior
 from pymc_zigzag.selection.products import find_pairs
 from pymc_zigzag.selection.slabs import Slabs
 from pymc_zigzag.tuning.guide import Guide
+
+_ROWS_PER_COEFFICIENT = 2  # With fewer observations, all coefficients together fit the noise.
 
 
 class StickySource(Source):
@@ -32,16 +36,20 @@ class StickySource(Source):
         point: Point,
         options: Options,
         compile_target: Callable[..., Target],
+        compile_kwargs: dict[str, Any] | None,
     ) -> None:
         continuous = [variable for variable in variables if is_continuous(variable)]
         pairs = find_pairs(model, continuous)
-        sticky = sticky_graph(model, continuous, pairs, point)
+        # A backend that the user chose, as JAX, may need arrays of a fixed size.
+        sticky = sticky_graph(model, continuous, pairs, point, "mode" not in (compile_kwargs or {}))
         given = {v: np.asarray(point[v.name]) for v in model.value_vars}
         self.priors = [Prior(model, pair.coefficient, given) for pair in pairs]
         super().__init__(
             compile_target(sticky.variables, graph=sticky.graph, layout=sticky.layout), options
         )
-        self.slabs, self.variables = sticky.slabs, list(variables)
+        self.slabs, self.log_kappa, self.variables = sticky.slabs, sticky.log_kappa, list(variables)
+        observed = evaluate([model.rvs_to_values[rv] for rv in model.observed_RVs], given)
+        self.wide = 0 < sum(map(np.size, observed)) < _ROWS_PER_COEFFICIENT * len(self.slabs.sticky)
         self.returned = Layout.of(model, variables, point)
         self.path_layout = Layout(sticky.layout.blocks + self.returned.blocks[len(continuous) :])
 
@@ -53,9 +61,9 @@ class _Sticky(Density):
     def __init__(self, source: StickySource, point: Point) -> None:
         self.source, self.target, self.layout = source, source.target, source.layout
         self.initial_layout = Layout(source.returned.blocks[: len(self.layout.blocks)])
-        leaving = np.zeros(self.layout.size)
-        self.binding = Binding(self.target, point, extras=[leaving])
-        self.foreign = self.binding.call.foreign._replace(leaving=leaving)
+        log_kappa = np.zeros(self.layout.size)
+        self.binding = Binding(self.target, point, extras=[log_kappa])
+        self.foreign = self.binding.call.foreign._replace(extra=log_kappa)
         self._given = self.target.values(point)
         spans = dict(
             zip(source.variables, (span for _, span in source.returned.spans), strict=True)
@@ -68,10 +76,14 @@ class _Sticky(Density):
 
     def connect(self, engine: Engine, random: Random, excess_rate: Callback | None = None) -> None:
         super().connect(engine, random, excess_rate)
-        engine.mark(self.source.slabs.coordinates[self.source.slabs.sticks], "sticky")
+        if not engine.settings["sticky"]:
+            sticky = self.source.slabs.sticky
+            engine.mark(sticky, "sticky")
+            ratio = ratio_from(self.source.log_kappa, engine.state.whitening.scale)
+            engine.set_gates(sticky, np.zeros(len(sticky)), ratio[sticky])
 
     def guide(self, options: Options) -> Guide:
-        return StickyGuide(options, self.layout, self.source.slabs)
+        return StickyGuide(options, self.layout, self.source.slabs.sticky, self.source.wide)
 
     def chart(self) -> Slabs:
         return self.source.slabs

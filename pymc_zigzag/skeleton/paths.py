@@ -75,6 +75,9 @@ class Paths(NamedTuple):
     def unfold(self, y: np.ndarray) -> np.ndarray:
         """The same from the straight coordinates, which are overwritten."""
         x = bend.apply(self.whitening.bends, y)
+        if isinstance(self.chart, Slabs):  # What rests at its gate is out.
+            sticky = self.chart.sticky
+            x[..., sticky] *= x[..., sticky] != self.whitening.centre[sticky]
         return x if self.chart is None else self.chart(x)
 
     def chain(self, c: int) -> "Paths":
@@ -115,7 +118,7 @@ def walk(
     rows = max(_CELLS_AT_ONCE // size, 64)
     cursor, turn = np.zeros(3, np.int64), np.zeros((5, size))
     if isinstance(paths.chart, Slabs):
-        turn[-1, paths.chart.coordinates[paths.chart.sticks]] = 1.0
+        turn[-1, paths.chart.sticky] = 1.0
     while cursor[0] < len(paths.end):
         out = Vertices(
             np.empty((rows, size)),

@@ -9,11 +9,11 @@ from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.foreign import Callback, Random
 from pymc_zigzag.process.state import Draws
 from pymc_zigzag.process.whitening import Whitening
-from pymc_zigzag.transport.fit import Fit, on_scales
+from pymc_zigzag.transport.fit import Fit
 from pymc_zigzag.transport.map import Mapper
 from pymc_zigzag.tuning.estimate import estimate_blocks
 from pymc_zigzag.tuning.guide import Guide
-from pymc_zigzag.tuning.start import Evaluate, Start, jitter, laplace, start_near
+from pymc_zigzag.tuning.start import Evaluate, Start, jitter, laplace, restricted, start_near
 
 _GRADIENTS_PER_TURN = 6  # What the scales' own turn is expected to take.
 # From this many latent coordinates and gradients per unit of time on, the adjusted method is the
@@ -73,7 +73,9 @@ class _Guide(Guide):
 
     def leave(self, evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         u = np.zeros(len(x))
-        u[self.scales] = jitter(on_scales(evaluate, self.scales, len(x)), self.marginal.centre, rng)
+        u[self.scales] = jitter(
+            restricted(evaluate, self.scales, len(x)), self.marginal.centre, rng
+        )
         return u
 
     def start(self, evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> Start:
@@ -82,7 +84,9 @@ class _Guide(Guide):
         if self.searches:
             own = marginal._replace(centre=x[scales])
             with np.errstate(all="ignore"):
-                marginal = laplace(on_scales(evaluate, scales, size), own, "dense", rng) or marginal
+                marginal = (
+                    laplace(restricted(evaluate, scales, size), own, "dense", rng) or marginal
+                )
         return start_near(evaluate, marginal.within(scales, size), rng)
 
     def objection(self, rate: float) -> str | None:
@@ -91,10 +95,10 @@ class _Guide(Guide):
             return None
         return f"{len(self.latent)} latent coordinates that are not Gaussian make thinning costly"
 
-    def review(self, engine: Engine, cost: float) -> None:
+    def review(self, engine: Engine, x: np.ndarray, cost: float, searching: bool) -> None:
         """Let the scales rest for the most part, if one factorisation can serve many gradients."""
         in_turns = cost * self.cost_at_rest + _GRADIENTS_PER_TURN * self.cost
-        if self.searches and in_turns < _SAVING * cost * self.cost:
+        if self.searches and not searching and in_turns < _SAVING * cost * self.cost:
             engine.mark(self.scales, "turns")
             self.turns = True
 

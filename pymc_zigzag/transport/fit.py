@@ -18,7 +18,7 @@ from pymc_zigzag.transport.building import Blueprint
 from pymc_zigzag.transport.map import Mapper
 from pymc_zigzag.transport.roles import Roles
 from pymc_zigzag.transport.triangles import unwarp
-from pymc_zigzag.tuning.start import Evaluate, laplace
+from pymc_zigzag.tuning.start import Evaluate, laplace, restricted
 
 _ROUNDS = 8  # Of parabolas and scales in turn. Three or four are usual.
 _NEWTON_STEPS, _HALVINGS = 25, 20  # For a start far from the data, as with counts in the thousands.
@@ -47,17 +47,6 @@ class Fit(NamedTuple):
     others: list[str]  # The names of the map's `inputs`.
 
 
-def on_scales(evaluate: Evaluate, scales: np.ndarray, size: int) -> Evaluate:
-    """`-V(h, 0)` and its gradient, as a function of the scales alone."""
-
-    def restricted(rows: np.ndarray) -> np.ndarray:
-        u = np.zeros((len(rows), size))
-        u[:, scales] = rows
-        return evaluate(u)[:, np.concatenate([[0], scales + 1])]
-
-    return restricted
-
-
 class Fitter:
     """`model` is the density in the model's coordinates. Its evaluations add up in `count`."""
 
@@ -83,7 +72,7 @@ class Fitter:
         mapper = Mapper(map, map.pattern() if forced else map.pattern(most=_MOST_COST * own))
         self.mapped.engine.link(mapper.around(self._model), Random(0, 0))
         x = layout.flatten({variable.name: value for variable, value in self.given.items()})
-        marginal = on_scales(self.mapped.evaluate, map.scales, layout.size)
+        marginal = restricted(self.mapped.evaluate, map.scales, layout.size)
         scales = Whitening.diagonal(
             unwarp(x, layout, map.scales)[map.scales], np.ones(len(map.scales))
         )

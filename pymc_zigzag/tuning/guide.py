@@ -30,8 +30,8 @@ class Guide:
         """Why thinning at `rate` gradients per unit of time should give way, if it should."""
         return None
 
-    def review(self, engine: Engine, cost: float) -> None:
-        """Change the process, if draws of `cost` gradients call for it. `whitening` comes next."""
+    def review(self, engine: Engine, x: np.ndarray, cost: float, searching: bool) -> None:
+        """Change the process, if the draws `x`, of `cost` gradients each, call for it."""
 
     def whitening(
         self, old: Whitening, x: np.ndarray, gradient: np.ndarray, bounded: bool, searching: bool

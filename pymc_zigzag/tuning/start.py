@@ -36,6 +36,17 @@ class Start(NamedTuple):
     gaussian: bool  # Whether the fit is so close that a few windows will do.
 
 
+def restricted(evaluate: Evaluate, index: np.ndarray, size: int) -> Evaluate:
+    """As a function of the coordinates `index` of `size`, with the others at 0."""
+
+    def of_those(rows: np.ndarray) -> np.ndarray:
+        whole = np.zeros((len(rows), size))
+        whole[:, index] = rows
+        return evaluate(whole)[:, np.concatenate([[0], index + 1])]
+
+    return of_those
+
+
 def jitter(evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A valid point within 1 of `x` in each coordinate, as PyMC gives NUTS; failing that, `x`."""
     for attempt in range(_JITTERS):

@@ -87,11 +87,11 @@ class Warmup:
             return old
         x, gradient = draws.x[usable], draws.gradient[usable]
         x[:, self.angles] = _within_one_turn(x[:, self.angles])
+        cost = float(np.mean(draws.stats["n_grad"][-_DRAWS_FOR_COST:]))
+        self.guide.review(engine, x, cost, self.windows.searching)
         if self.windows.searching:
             return self.guide.whitening(old, x, gradient, bounded=False, searching=True)
 
-        cost = float(np.mean(draws.stats["n_grad"][-_DRAWS_FOR_COST:]))
-        self.guide.review(engine, cost)
         bends = fit_bends(x, self.guide.bendable) if len(x) >= _DRAWS_TO_BEND else NO_BENDS
         y, gradient, _ = straighten(bends, x, gradient)
         bounded = bool(engine.progress["met_discontinuity"] or settings["adjusted"])

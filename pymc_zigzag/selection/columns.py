@@ -1,0 +1,42 @@
+"""Matrix products that read only the columns of the coefficients that are in.
+
+What is out adds nothing to the product, and the sampler has no use for its gradient.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pytensor.tensor as pt
+
+from pymc_zigzag.model.rewriting import Rule, op_name
+from pymc_zigzag.selection.products import carried
+
+_MANY = 40  # With fewer coefficients, picking out columns costs more than it saves.
+
+
+def skipping(inside: Mapping[Any, Any]) -> Rule:
+    """A rule for `rebuilt`. `inside` has, for vectors of coefficients, masks of those in."""
+    vectors = {
+        b: mask for b, mask in inside.items() if mask.ndim == 1 and mask.type.shape[0] >= _MANY
+    }
+
+    def rule(node: Any, inputs: list[Any]) -> list[Any] | None:
+        name, output = op_name(node), node.outputs[0]
+        sources = [source for source in carried(node) if source in vectors]
+        if sources and output.type.broadcastable.count(False) == 1:
+            vectors[output] = vectors[sources[0]]
+        if name != "Dot" or output.ndim != 2:
+            return None
+        left, right = inputs
+        if node.inputs[1] in vectors and right.type.broadcastable == (False, True):
+            return [_product(right[:, 0], left.T, vectors[node.inputs[1]])[:, None]]
+        if node.inputs[0] in vectors and left.type.broadcastable == (True, False):
+            return [_product(left[0], right, vectors[node.inputs[0]])[None]]
+        return None
+
+    return rule
+
+
+def _product(vector: Any, rows: Any, mask: Any) -> Any:
+    (index,) = pt.nonzero(mask)
+    return pt.dot(vector[index], rows[index])
