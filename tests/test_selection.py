@@ -148,6 +148,65 @@ def test_beside_another_step_with_one_coefficient_always_in():
     assert_law(posterior["b"][..., 1] - posterior["shift"], stats.norm)
 
 
+def test_a_clear_effect_with_a_low_prior_comes_and_goes_at_a_gate():
+    """At zero it would change about once in 10,000 draws."""
+    y = np.array([5.0, -5.0, 0.5])
+    factor = stats.norm.pdf(y, 0, np.sqrt(10)) / stats.norm.pdf(y)
+    prior = 1 / (1 + factor)  # So that each is in half of the time.
+    with pm.Model():
+        effect = pm.Bernoulli("included", prior) * pm.Normal("b", 0, 3, shape=3)
+        pm.Normal("y", effect, observed=y)
+        idata = native(2000, sticky=True, skeleton=True)
+    path, inside = zz.Skeleton.from_idata(idata), idata.posterior["included"]
+    for k in range(3):
+        assert_mean(inside[..., k], 0.5)
+        assert_mean(inside[..., k] * idata.posterior["b"][..., k], 0.45 * y[k])
+    for name, truth in (("included", 0.5), ("b", 0.45 * y)):
+        assert (abs(path.mean()[name] - truth) < Z_LIMIT * path.mcse()[name]).all()
+    time, position, velocity = path.events(0, 200)
+    between = path.position((time.values[:-1] + time.values[1:]) / 2, chain=0)
+    for name in ("included", "b"):
+        ahead = position[name].values[:-1] + velocity[name].values[:-1] * np.diff(time)[:, None] / 2
+        np.testing.assert_allclose(between[name], ahead, atol=1e-6)
+
+
+@slow
+@pytest.mark.parametrize("size", [abs, lambda b: b**2 / 3], ids=["abs", "square"])
+def test_a_coefficient_with_a_mode_on_each_side(size):
+    with pm.Model():
+        pm.Normal("y", size(pm.Bernoulli("included", 0.05) * pm.Normal("b", 0, 3)), observed=3.0)
+        posterior = native(20_000, sticky=True).posterior
+    grid = np.linspace(-20, 20, 40_001)
+    inside = 0.05 * np.trapezoid(stats.norm.pdf(grid, 0, 3) * stats.norm.pdf(3 - size(grid)), grid)
+    assert_mean(posterior["included"], inside / (inside + 0.95 * stats.norm.pdf(3)))
+    assert_mean(posterior["b"] > 0, 0.5)
+
+
+@slow
+@pytest.mark.parametrize("on_the_left", [False, True])
+def test_more_predictors_than_rows_with_a_learnt_noise(on_the_left):
+    """All together would fit the noise. Sets of more than three have next to no weight."""
+    rng, count = np.random.default_rng(0), 45
+    x = rng.normal(size=(25, count))
+    y = x[:, :2] @ [1.5, 0.6] + rng.normal(size=25)
+    with pm.Model():
+        effect = pm.Bernoulli("included", 0.002, shape=count) * pm.Normal("b", shape=count)
+        mean = effect @ pm.Data("x", x).T if on_the_left else x @ effect
+        pm.Normal("y", mean, pm.LogNormal("noise", 0, 0.5), observed=y)
+        posterior = native(sticky=True).posterior
+    sets = [s for size in range(4) for s in itertools.combinations(range(count), size)]
+    grid, logs = np.linspace(-1.5, 1.5, 61), []
+    for chosen in sets:
+        axes, lengths, _ = np.linalg.svd(x[:, chosen])
+        variance = np.pad(lengths**2, (0, 25 - len(chosen))) + np.exp(2 * grid)[:, None]
+        fit = -0.5 * np.sum(np.log(variance) + (y @ axes) ** 2 / variance, axis=1)
+        logs.append(fit - 2 * grid**2 + len(chosen) * special.logit(0.002))
+    weight = special.softmax(logs)
+    assert_mean(posterior["included"][..., 1], weight.sum(axis=1) @ [1 in s for s in sets])
+    assert_mean(posterior["included"].sum(axis=-1), weight.sum(axis=1) @ [len(s) for s in sets])
+    assert_mean(np.log(posterior["noise"]), weight.sum(axis=0) @ grid)
+
+
 def flag(**shape):
     return pm.Bernoulli("flag", 0.5, **shape)
 

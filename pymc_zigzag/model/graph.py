@@ -15,6 +15,8 @@ from pytensor.tensor.type import TensorType
 from pymc_zigzag.base.compat import keep_logp_usable
 from pymc_zigzag.model.indexing import guard_moving_indices
 from pymc_zigzag.model.layout import Point, quoted
+from pymc_zigzag.model.logits import one_softplus
+from pymc_zigzag.model.rewriting import rebuilt
 
 
 def logp_of(model: Any) -> Any:
@@ -60,7 +62,7 @@ def with_gradient(
     logp: Any, model: Any, variables: Sequence[Any], point: Point, extras: Sequence[Any] = ()
 ) -> tuple[Any, list[Any]]:
     """A flat input, and as functions of it logp, its gradient and any `extras`."""
-    logp = guard_moving_indices(logp, model.value_vars)
+    logp = guard_moving_indices(rebuilt([logp], one_softplus)[0], model.value_vars)
     gradients = _gradients(logp, variables)
     if gradients is None:
         culprits = [v for v in variables if _gradients(logp, [v]) is None] or variables

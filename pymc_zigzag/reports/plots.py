@@ -135,13 +135,8 @@ def plot_inclusion(
     on_path = isinstance(source, Skeleton)
     draws = compat.require_group(source.to_idata(_LOOKS) if on_path else source, "posterior")
     binary = [name for name, array in draws.items() if np.isin(array, (0, 1)).all()]
-    names = (
-        binary
-        if var_names is None
-        else [var_names]
-        if isinstance(var_names, str)
-        else list(var_names)
-    )
+    wanted = binary if var_names is None else var_names
+    names = [wanted] if isinstance(wanted, str) else list(wanted)
     if not names or not set(names) <= set(binary):
         raise ValueError(
             f"`var_names` must name indicators, which are 0 or 1; of those there is "

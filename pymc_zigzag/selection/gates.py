@@ -13,7 +13,7 @@ from scipy.special import log_expit, log_ndtr, softmax
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.sticking import NUDGE
 
-_DRAWS = 60  # More give a steadier fit, and cost a gradient in all coefficients each.
+_DRAWS = 150  # More give a steadier fit, and cost a gradient in all coefficients each.
 _PLACES = (0.3, 0.6, 0.8, 1.0)  # The gates that are tried, as shares of the coefficient's mean.
 _WORTHWHILE = 1.2  # The gain in flow for which a gate leaves zero, where little is refused.
 _SETTLED = 1e-4  # An indicator this close to 0 or 1 is not worth any gradients.

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from pymc_zigzag.selection.slabs import Slabs
 from pymc_zigzag.skeleton.paths import Paths, walk
 from pymc_zigzag.skeleton.scale import UserScale
 
 _NUDGE = 1e-4  # The step of the central difference that gives a curved variable's velocity.
+_BEYOND_GATE = 1e-9
 
 
 class Events(NamedTuple):
@@ -32,6 +34,9 @@ class Events(NamedTuple):
         else:
             ahead, behind = (scale(path.position(z + h * heading)) for h in (_NUDGE, -_NUDGE))
             velocity = (ahead - behind) / (2 * _NUDGE)
+        if isinstance(path.chart, Slabs):  # What has just left its gate is in.
+            sticky = path.chart.sticky
+            z[:, sticky] += _BEYOND_GATE * heading[:, sticky] * (z[:, sticky] == 0)
         speed, dim = whitening.mean_speed(), scale.columns.unused("event")
         labels = {dim: np.arange(len(time))}
         return cls(
