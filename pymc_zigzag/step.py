@@ -61,7 +61,7 @@ class ZigZag(ChainAwareStep):
         does so whether it pays or not.
     method : {"auto", "thinning", "adjusted"}
         "adjusted" is the Metropolis-adjusted Zig-Zag, exact for any target. "auto" thins, unless
-        warm-up finds a wall, a jump, a wrong gradient or very many kinks.
+        warm-up finds a wall, a jump, a wrong gradient, or that thinning is the slower.
     skeleton : bool
         Keep the continuous path after warm-up, for `Skeleton.from_idata`.
     bound : GradientBound or HessianBound, optional

@@ -42,10 +42,8 @@ def _close_figures():
 @pytest.mark.parametrize(("name", "count"), [("step", "n_grad"), ("nuts", "n_steps")])
 def test_ess_per_gradient(runs, name, count):
     idata = runs[name]
-    spent, warmup = (
-        int(idata.sample_stats[count].sum()),
-        int(idata.warmup_sample_stats[count].sum()),
-    )
+    spent = int(idata.sample_stats[count].sum())
+    warmup = int(idata.warmup_sample_stats[count].sum())
     ess = az.ess(group(idata, "posterior"), method="mean")
     xr.testing.assert_allclose(zz.ess_per_gradient(idata, method="mean"), ess / spent)
     xr.testing.assert_allclose(

@@ -95,10 +95,8 @@ def test_new_data_workers_and_executors():
         assert (serial.sample_stats["n_passes"][:, 0] > 10).sum() == 1
         fill_caches(subsample=True)
         with ThreadPoolExecutor(2) as pool:
-            there, here = (
-                native(subsample=True, executor=pool, **SHORT),
-                native(subsample=True, **SHORT),
-            )
+            there = native(subsample=True, executor=pool, **SHORT)
+            here = native(subsample=True, **SHORT)
         np.testing.assert_equal(stored(there), stored(here))
         np.testing.assert_allclose(there.sample_stats["n_passes"], here.sample_stats["n_passes"])
 

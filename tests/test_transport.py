@@ -44,10 +44,8 @@ def truth(effect=EFFECT, tau=TAU):
     """The marginal likelihood of each `tau`, and the mean of the first effect given it."""
     precision = 1 / (ERROR**2 + tau[:, None] ** 2)
     total = precision.sum(axis=1) + 1 / 25
-    mu, misfit = (
-        precision @ effect / total,
-        precision @ effect**2 - (precision @ effect) ** 2 / total,
-    )
+    mu = precision @ effect / total
+    misfit = precision @ effect**2 - (precision @ effect) ** 2 / total
     first = mu + tau**2 * precision[:, 0] * (effect[0] - mu)
     return np.sqrt(precision.prod(axis=1) / total) * np.exp(-misfit / 2), first
 
@@ -89,10 +87,8 @@ def test_a_centred_hierarchy(model, method, lines, said):
 def test_the_skeleton_is_of_the_models_variables(model, turns, monkeypatch, tmp_path):
     monkeypatch.setattr(density, "_SAVING", np.inf if turns else 0)
     with model:
-        ours, step = (
-            native(1500, tune=500, skeleton=True),
-            through_pymc(1500, zz.ZigZag(skeleton=True)),
-        )
+        ours = native(1500, tune=500, skeleton=True)
+        step = through_pymc(1500, zz.ZigZag(skeleton=True))
     first = assert_schools(ours)
     assert (ours.skeleton["coordinate"].max() == 20) == turns
     assert ours.skeleton.attrs["format_version"] == 2

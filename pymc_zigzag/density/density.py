@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymc_zigzag.model.layout import Point
-from pymc_zigzag.model.target import Binding, Target
+from pymc_zigzag.model.target import Binding
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.foreign import Callback, Random
@@ -21,11 +21,10 @@ class Density:
 
     noisy = False  # Whether each gradient is a fresh estimate.
 
-    def __init__(self, target: Target, point: Point) -> None:
-        self.target, self.layout = target, target.layout
-        self.initial_layout = target.layout  # Its continuous variables, as PyMC holds them.
-        self.binding = Binding(target, point)
-        self.foreign = self.binding.call.foreign
+    def __init__(self, binding: Binding) -> None:
+        self.binding, self.foreign = binding, binding.call.foreign
+        self.target, self.layout = binding.target, binding.target.layout
+        self.initial_layout = self.layout  # Its continuous variables, as PyMC holds them.
 
     def connect(self, engine: Engine, random: Random, excess_rate: Callback | None = None) -> None:
         """Let `engine` call this density."""

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_zigzag.base.notices import Notice
 from pymc_zigzag.density.density import Density
 from pymc_zigzag.model.layout import Point
-from pymc_zigzag.model.target import Target
+from pymc_zigzag.model.target import Binding, Target
 from pymc_zigzag.options.options import Options
 
 
@@ -44,7 +44,7 @@ class Source:
         self.__dict__.update(state, _lock=threading.Lock())
 
     def open(self, point: Point, plan: Any = None) -> Density:
-        return Density(self.target, point)
+        return Density(Binding(self.target, point))
 
     def needs_setup(self, tune: bool) -> bool:
         return False
@@ -62,9 +62,8 @@ class Source:
             return Setup(None, 0, self.notices)
         key = b"".join(np.asarray(value).tobytes() for value in self.target.values(point).values())
         with self._lock:
-            data = self.target.data()
-            if list(map(id, data)) != list(map(id, self._data)):
-                self._done, self._data = {}, data
+            if not self.target.still_has(self._data):
+                self._done, self._data = {}, self.target.data()
             setup = self._done.get(key) or self.set_up(point, poll)
             self._done[key] = setup._replace(n_grad=0, n_passes=0.0)
         plan = None if setup.plan is None else self.for_chain(setup.plan)

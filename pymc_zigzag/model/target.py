@@ -51,14 +51,15 @@ class Target:
         """What the model's `pm.Data` hold now."""
         return [variable.get_value(borrow=True) for variable in self._data]
 
+    def still_has(self, data: list[np.ndarray] | None) -> bool:
+        """Whether an earlier result of `data` is the present one."""
+        return data is not None and list(map(id, data)) == list(map(id, self.data()))
+
     def check_data(self, point: Point) -> None:
         """Refuse an index out of range, before compiled code has seen the present data."""
-        data = self.data()
-        if self._checked is None or any(
-            a is not b for a, b in zip(data, self._checked, strict=True)
-        ):
+        if not self.still_has(self._checked):
             check_indices(self._written, self.values(point))
-            self._checked = data
+            self._checked = self.data()
 
 
 class Binding:

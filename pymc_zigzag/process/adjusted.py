@@ -67,12 +67,10 @@ def step(state: State, links: Links) -> tuple[int, bool]:
 
 @inline
 def _propose_and_decide(state: State, links: Links, length: float) -> bool:
-    particle, anchor, middle, trial = (
-        state.particle,
-        point(state, ANCHOR),
-        point(state, MIDDLE),
-        point(state, TRIAL),
-    )
+    particle = state.particle
+    anchor = point(state, ANCHOR)
+    middle = point(state, MIDDLE)
+    trial = point(state, TRIAL)
     for i in range(size_of(state)):
         middle.z[i] = anchor.z[i] + 0.5 * length * particle[VELOCITY, i]
     if not evaluate(state, links, middle):

@@ -10,10 +10,8 @@ def integrated_rate(rate: float, growth: float, span: float) -> float:
     """`∫ (rate + growth · t)⁺ dt` from 0 to `span`."""
     last = rate + growth * span
     top = max(rate, last, 0.0)
-    triangle, trapezoid = (
-        0.5 * top * top / (abs(growth) + 1e-300),
-        0.5 * max(rate + last, 0.0) * span,
-    )
+    triangle = 0.5 * top * top / (abs(growth) + 1e-300)
+    trapezoid = 0.5 * max(rate + last, 0.0) * span
     return triangle if min(rate, last) < 0.0 else trapezoid
 
 

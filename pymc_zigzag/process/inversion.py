@@ -90,11 +90,9 @@ def simulate(
     while chain < len(walkers.x):
         if count == len(times):
             return chain, count, PAUSED
-        x, velocity, left = (
-            walkers.x[chain],
-            walkers.velocity[chain],
-            duration - walkers.time[chain],
-        )
+        x = walkers.x[chain]
+        velocity = walkers.velocity[chain]
+        left = duration - walkers.time[chain]
         if law.inverse:
             scratch[0], scratch[1], scratch[2] = x, velocity, exponential(random)
             if not call(law.inverse, scratch, scratch[3:], walkers.context):

@@ -33,11 +33,9 @@ class Whitening(NamedTuple):
         """This whitening for the coordinates `index` of `size`, and none for the others."""
         whole = Whitening.diagonal(np.zeros(size), np.ones(size))
         whole = whole._replace(basis=np.zeros((len(self.stretch), size)), stretch=self.stretch)
-        whole.centre[index], whole.scale[index], whole.speed[index] = (
-            self.centre,
-            self.scale,
-            self.speed,
-        )
+        whole.centre[index] = self.centre
+        whole.scale[index] = self.scale
+        whole.speed[index] = self.speed
         whole.basis[:, index] = self.basis
         return whole
 

@@ -36,7 +36,7 @@ class StickyGuide(Guide):
 
         A wide model would fit its noise that way, and stay there, so it starts with none.
         """
-        among_rest, rest = restricted(evaluate, self.rest, len(x)), x[self.rest]
+        among_rest, rest = restricted(evaluate, self.rest, np.zeros(len(x))), x[self.rest]
         if not (self.wide and np.isfinite(among_rest(rest[None])).all()):
             return Start(find_start(evaluate, x, "diagonal", rng).whitening, False)
         found = Whitening.diagonal(rest, np.ones(len(rest)))

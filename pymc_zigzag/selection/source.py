@@ -59,11 +59,10 @@ class StickySource(Source):
 
 class _Sticky(Density):
     def __init__(self, source: StickySource, point: Point) -> None:
-        self.source, self.target, self.layout = source, source.target, source.layout
+        log_kappa = np.zeros(source.layout.size)
+        super().__init__(Binding(source.target, point, extras=[log_kappa]))
+        self.source, self.foreign = source, self.foreign._replace(extra=log_kappa)
         self.initial_layout = Layout(source.returned.blocks[: len(self.layout.blocks)])
-        log_kappa = np.zeros(self.layout.size)
-        self.binding = Binding(self.target, point, extras=[log_kappa])
-        self.foreign = self.binding.call.foreign._replace(extra=log_kappa)
         self._given = self.target.values(point)
         spans = dict(
             zip(source.variables, (span for _, span in source.returned.spans), strict=True)

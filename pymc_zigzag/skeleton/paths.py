@@ -148,11 +148,9 @@ def _walk(
     while row < len(out.time) and chain < len(paths.end):
         if cut == 0 and event == paths.first[chain]:
             for i in range(len(position)):
-                position[i], heading[i], since[i] = (
-                    paths.start[chain, i],
-                    paths.velocity[chain, i],
-                    0.0,
-                )
+                position[i] = paths.start[chain, i]
+                heading[i] = paths.velocity[chain, i]
+                since[i] = 0.0
                 velocity[i] = 0.0 if sticks[i] and position[i] == 0.0 else heading[i]
         now = paths.begin[chain] + cuts[cut] * unit[chain]
         if event < paths.first[chain + 1] and paths.time[event] <= now:

@@ -17,10 +17,10 @@ from pymc_zigzag.subsampling.functions import Passes, caller
 from pymc_zigzag.transport.fit import Fit
 from pymc_zigzag.transport.roles import Roles
 from pymc_zigzag.transport.source import find_transport, worth_trying
-from pymc_zigzag.tuning.start import Evaluate, descend, laplace
+from pymc_zigzag.tuning.start import descend, laplace, restricted
 
 _PILOT_SHARE, _PILOT_ROWS = 0.02, 4000  # More rows bring the first optimum nearer, at their cost.
-_STEP = 1e-5  # Of the Hessian's differences, in standard deviations.
+_STEP = 1e-5  # Of the Hessian's differences, in standard deviations. Kinks need a whole one.
 _DRAWS = 16  # That stand for the approximation.
 _CLOSE = 0.05  # Standard deviations from the mode. Closer costs passes, and lowers no noise.
 
@@ -66,19 +66,13 @@ def find_mode(passes: Passes, x: np.ndarray, rng: np.random.Generator) -> Whiten
     free = np.flatnonzero(
         np.repeat([v in seen for v in split.variables], [s.stop - s.start for _, s in layout.spans])
     )
-
-    def restricted(evaluate: Evaluate, rows: np.ndarray) -> np.ndarray:
-        whole = np.tile(x, (len(rows), 1))
-        whole[:, free] = rows
-        return evaluate(whole)[:, np.concatenate([[0], free + 1])]
-
     found = Whitening.diagonal(x[free], np.ones(len(free)))
     if len(free):
-        pilot = partial(restricted, partial(passes.evaluate, chosen=pilot_rows(passes, rng)))
+        pilot = restricted(partial(passes.evaluate, chosen=pilot_rows(passes, rng)), free, x)
         steepness = np.clip(np.abs(np.nan_to_num(pilot(found.centre[None])[0, 1:])), 1.0, 1e24)
         found = found._replace(scale=steepness**-0.5)
         found = laplace(pilot, found, "dense", rng) or found._replace(centre=descend(pilot, found))
-        everything = partial(restricted, passes.evaluate)
+        everything = restricted(passes.evaluate, free, x)
         if not np.isfinite(everything(found.centre[None])).all():  # Some row has a wall.
             found = found._replace(centre=x[free])
         found = found._replace(centre=descend(everything, found, _CLOSE))
@@ -86,9 +80,9 @@ def find_mode(passes: Passes, x: np.ndarray, rng: np.random.Generator) -> Whiten
     return whole._replace(centre=np.where(np.isin(np.arange(len(x)), free), whole.centre, x))
 
 
-def expand(passes: Passes, centre: np.ndarray, near: np.ndarray, step: float = _STEP) -> Expansion:
+def expand(passes: Passes, centre: np.ndarray, near: np.ndarray, kinked: bool) -> Expansion:
     """About the point `centre`. The points `near` it set the steps of the differences."""
-    theta = passes.theta(centre)
+    theta, step = passes.theta(centre), 1.0 if kinked else _STEP
     spread = np.nan_to_num(np.median([np.abs(passes.theta(x) - theta) for x in near], axis=0))
     steps = (theta + np.maximum(step * spread, 1e-10 * np.abs(theta) + 1e-100)) - theta
     totals = passes.totals(np.vstack([theta, theta + np.diag(steps)])).sum(axis=0)

@@ -39,21 +39,14 @@ class Subsampled(Density):
         n_rows: int = 1,
         fit: Whitening | None = None,
     ) -> None:
-        self.target, self.fit = functions.target, fit
-        self.layout = self.initial_layout = self.target.layout
-        self.binding, self._data = functions.outer(point), self.target.data()
-        outer, rows, size = (
-            self.binding.call,
-            np.zeros(len(design.term), np.int64),
-            len(expansion.centre),
-        )
+        super().__init__(functions.outer(point))
+        self.fit, self._data, outer = fit, self.target.data(), self.binding.call
+        rows, size = np.zeros(len(design.term), np.int64), len(expansion.centre)
         self._batch = batch = functions.call(point, rows, design.term, design.weight)
         arrays = [
-            *(
-                np.append(outer.foreign.nested(), self.layout.size),
-                batch.foreign.nested(),
-                np.zeros(2, np.int64),
-            ),
+            np.append(outer.foreign.nested(), self.layout.size),
+            batch.foreign.nested(),
+            np.zeros(2, np.int64),
             *(design.first, design.span, rows, design.order),
             *(np.ascontiguousarray(array, float) for array in expansion),
             *(outer.extras[0], outer.given[-1], np.zeros(size), np.zeros(size), np.zeros(size + 1)),
@@ -72,7 +65,7 @@ class Subsampled(Density):
         return _Guide(options, self.layout, self.fit)
 
     def refresh(self, point: Point) -> bool:
-        if list(map(id, self.target.data())) != list(map(id, self._data)):
+        if not self.target.still_has(self._data):
             raise RuntimeError(
                 "The model's data changed while a chain was running, which `subsample` cannot "
                 "follow. Call pm.set_data between runs, or drop `subsample`."

@@ -51,11 +51,10 @@ class Functions:
 
     def data(self, point: Point) -> list[np.ndarray]:
         """The arrays that the rows are taken from, for the model's present data."""
-        now = self.target.data()
-        if self._data is None or list(map(id, now)) != list(map(id, self._data[0])):
+        if self._data is None or not self.target.still_has(self._data[0]):
             self.target.check_data(point)
             arrays = survey(list(self.split.data), self.target.values(point))[0]
-            self._data = now, [np.asarray(array, order="C") for array in arrays]
+            self._data = self.target.data(), [np.asarray(array, order="C") for array in arrays]
         return self._data[1]
 
     def outer(self, point: Point) -> Binding:

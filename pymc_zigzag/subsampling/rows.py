@@ -214,11 +214,9 @@ class Rows:
         k = max(arrays, key=lambda k: self.shapes[source][k])
         if index[k] in self.moving or sum(not flag for flag in new[k].type.broadcastable) != 1:
             raise Entangled("its rows depend on each other")
-        picked, new[k] = (
-            new[k].ravel(),
-            pt.arange(rows.shape[0]).dimshuffle(
-                ["x" if flag else 0 for flag in new[k].type.broadcastable]
-            ),
+        picked = new[k].ravel()
+        new[k] = pt.arange(rows.shape[0]).dimshuffle(
+            ["x" if flag else 0 for flag in new[k].type.broadcastable]
         )
         return self.take(source, k, picked)[tuple(new)]
 

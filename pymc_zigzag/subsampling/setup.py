@@ -34,7 +34,8 @@ _WALL_DIRECTIONS, _WALL_SPREAD = 4, 5.0  # Farther finds more walls, and some th
 _SMALLEST_BATCH, _PAIRS = 64, 32  # Pairs of estimates measure the noise of each size.
 _QUIET_RATE, _NOISY_RATE = 1.5, 3.0  # Estimates per unit of time: always, and per unit of noise.
 _UPKEEP = 200, 5  # Of an estimate, in rows: a constant, and a multiple of the parameters.
-_LEAST_GAIN = 1.5
+_HOPELESS = 1.5  # A size with this much more work than the best ends the search.
+_LEAST_GAIN = 1.5  # Over reading all rows. Below it the user is warned.
 
 
 class Plan(NamedTuple):
@@ -60,11 +61,9 @@ class Preparation:
         self, functions: Functions, point: Point, options: Options, poll: Callable[[], None]
     ) -> None:
         self.functions, self.point, self.options, self._outer_poll = functions, point, options, poll
-        self.split, self.layout, self.rng = (
-            functions.split,
-            functions.target.layout,
-            np.random.default_rng(0),
-        )
+        self.split = functions.split
+        self.layout = functions.target.layout
+        self.rng = np.random.default_rng(0)
         self.passes = Passes(functions, point, self._poll)
 
     def _say(self, stage: str) -> None:
@@ -97,7 +96,7 @@ class Preparation:
         x = guess.centre
         for _ in range(_ROUNDS):
             points = near.to_model(near.draws(rng))
-            expansion = centre.expand(passes, x, points, *[1.0] * kinked)
+            expansion = centre.expand(passes, x, points, kinked)
             self._require_density(expansion.at_centre[:1] + expansion.hessian.sum(), x, points)
             near = centre.approximate(
                 passes, expansion, guess._replace(centre=x), self.options, rng
@@ -106,9 +105,7 @@ class Preparation:
             delta = passes.theta(x) - expansion.centre
             if abs(delta @ expansion.hessian @ delta) < 1 + len(delta) / 4:
                 break
-        if (
-            kinked
-        ):  # A difference across a kink is no second derivative, and would bias the estimate.
+        if kinked:  # A difference across a kink is no second derivative, and would give a bias.
             expansion = expansion._replace(hessian=np.zeros(0))
 
         self._say("weighing the rows")
@@ -123,12 +120,8 @@ class Preparation:
         self._say(f"ready, with batches of {len(plan.design.term)}")
         notices = near.notices
         if (gain := _QUIET_RATE * passes.n_rows / work) < _LEAST_GAIN:
-            notices = [
-                *notices,
-                no_gain(
-                    f"with their noise, batches are about {gain:.2g} times as fast as all rows"
-                ),
-            ]
+            why = f"with their noise, batches are about {gain:.2g} times as fast as all rows"
+            notices = [*notices, no_gain(why)]
         return Setup(plan, 0, notices, passes.count)
 
     def _values(self, x: np.ndarray) -> Values:
@@ -213,10 +206,8 @@ class Preparation:
 
     def _choose_batch(self, plan: Plan, classes: Classes) -> tuple[Plan, float]:
         """The size that was asked for or is cheapest, and its work per unit of time."""
-        whitening, u = (
-            plan.approximation.whitening(),
-            plan.approximation.draws(self.rng, count=_PAIRS),
-        )
+        near = plan.approximation
+        whitening, u = near.whitening(), near.draws(self.rng, count=_PAIRS)
         best, size = (plan, np.inf), self.options.batch_size or _SMALLEST_BATCH
         while True:
             plan, engine = plan._replace(design=Design.of(classes, size)), Engine(1)
@@ -236,7 +227,7 @@ class Preparation:
                 self.options.batch_size
                 or size >= plan.n_rows
                 or _QUIET_RATE * upkeep > best[1]
-                or work > 1.5 * best[1]
+                or work > _HOPELESS * best[1]
             ):
                 return best
             size *= 2

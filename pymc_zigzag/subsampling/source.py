@@ -76,14 +76,9 @@ class SubsampledSource(Source):
         """Before the set-up, which checks the rows, there is only the prior."""
         if plan is not None:
             return plan.open(self.functions, point)
-        return _Prior(self.functions, point)
-
-
-class _Prior(Density):
-    def __init__(self, functions: Functions, point: Point) -> None:
-        self.target, self.binding = functions.target, functions.outer(point)
-        self.layout = self.initial_layout = self.target.layout
-        self.foreign = self.binding.call.foreign._replace(share=0.0)
+        prior = Density(self.functions.outer(point))
+        prior.foreign = prior.foreign._replace(share=0.0)
+        return prior
 
 
 def _remove(folder: Path, owner: int) -> None:

@@ -142,9 +142,8 @@ class Split:
         elif longest <= sum(
             math.prod(self._shapes[v]) for v in self.model.value_vars if v in self._shapes
         ):
-            self.exact.append(
-                (name, factor * term)
-            )  # It is long in the variables, not in the data.
+            # It is long in the variables, not in the data.
+            self.exact.append((name, factor * term))
         else:
             raise refusal(name, "it is not a sum over its rows")
 

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_zigzag.density import density
 from pymc_zigzag.model.layout import quoted
 from pymc_zigzag.model.outputs import Outputs
-from pymc_zigzag.model.target import Target
+from pymc_zigzag.model.target import Binding, Target
 from pymc_zigzag.model.variables import is_continuous
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.foreign import Random
@@ -44,7 +44,7 @@ class Density:
         self.block, self._initial = target.layout.blocks[0], target.layout.flatten(point)[0]
         if target.layout.angles.any():
             raise self.refusal("is periodic")
-        self._density, self._engine = density.Density(target, point), Engine(1)
+        self._density, self._engine = density.Density(Binding(target, point)), Engine(1)
         self._density.connect(self._engine, Random(0, 0))
 
     def potential(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -25,11 +25,9 @@ _POWERS = (0.5, 1.0, -0.5, -1.0)  # In which a scale may stretch a base.
 
 class Base:
     def __init__(self, reader: Reader, variable: Any, which: np.ndarray) -> None:
-        self.variable, self.shape, self.form = (
-            variable,
-            reader.shape(variable),
-            reader.affine(variable),
-        )
+        self.variable = variable
+        self.shape = reader.shape(variable)
+        self.form = reader.affine(variable)
         self.which = which  # The entry of the base behind each entry of the curve, or -1.
         # The parabola is `factor · (½ w (stretch · η)² + l · stretch · η)`.
         self.stretch = self.factor = Scalars.constant(np.ones(self.form.size))

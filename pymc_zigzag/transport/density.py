@@ -26,9 +26,8 @@ class Transported(Density):
     """`inner` in the coordinates of a fit that is this chain's own, and may be changed."""
 
     def __init__(self, inner: Density, fit: Fit) -> None:
-        self.inner, self.fit, self.others = inner, fit, fit.others
-        self.target, self.layout, self.binding = inner.target, inner.layout, inner.binding
-        self.noisy, self.initial_layout = inner.noisy, inner.initial_layout
+        super().__init__(inner.binding)
+        self.inner, self.fit, self.others, self.noisy = inner, fit, fit.others, inner.noisy
         self.foreign = fit.mapper.around(inner.foreign)
         if not len(fit.mapper.map.scales):
             self.foreign = self.foreign._replace(fallback=self.foreign.partial)
@@ -73,9 +72,7 @@ class _Guide(Guide):
 
     def leave(self, evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         u = np.zeros(len(x))
-        u[self.scales] = jitter(
-            restricted(evaluate, self.scales, len(x)), self.marginal.centre, rng
-        )
+        u[self.scales] = jitter(restricted(evaluate, self.scales, u), self.marginal.centre, rng)
         return u
 
     def start(self, evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> Start:
@@ -83,10 +80,9 @@ class _Guide(Guide):
         scales, marginal, size = self.scales, self.marginal, len(x)
         if self.searches:
             own = marginal._replace(centre=x[scales])
+            on_scales = restricted(evaluate, scales, np.zeros(size))
             with np.errstate(all="ignore"):
-                marginal = (
-                    laplace(restricted(evaluate, scales, size), own, "dense", rng) or marginal
-                )
+                marginal = laplace(on_scales, own, "dense", rng) or marginal
         return start_near(evaluate, marginal.within(scales, size), rng)
 
     def objection(self, rate: float) -> str | None:

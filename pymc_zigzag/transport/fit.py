@@ -25,9 +25,8 @@ _NEWTON_STEPS, _HALVINGS = 25, 20  # For a start far from the data, as with coun
 _SETTLED = 0.1  # A move, in standard deviations per coordinate, that ends a search.
 _PROBES = 32  # Draws that measure each base's spread, to about a tenth.
 _FIRST_SPREAD = 0.3
-_MOST_SPREAD = (
-    2.0  # Relative to the last. Faster growth can overshoot where a curve is exponential.
-)
+# Relative to the last. Faster growth can overshoot where a curve is exponential.
+_MOST_SPREAD = 2.0
 _SLACK = 0.1  # The rise in U per latent coordinate that a step may take, as its goal is no mode.
 _LEAST_PIVOT = 1e-11  # Below it, `Q` is singular but for rounding.
 _MOST_COST = 50  # Times the model's and the kernel's own cost. No gain has made up for more.
@@ -72,7 +71,7 @@ class Fitter:
         mapper = Mapper(map, map.pattern() if forced else map.pattern(most=_MOST_COST * own))
         self.mapped.engine.link(mapper.around(self._model), Random(0, 0))
         x = layout.flatten({variable.name: value for variable, value in self.given.items()})
-        marginal = restricted(self.mapped.evaluate, map.scales, layout.size)
+        marginal = restricted(self.mapped.evaluate, map.scales, np.zeros(layout.size))
         scales = Whitening.diagonal(
             unwarp(x, layout, map.scales)[map.scales], np.ones(len(map.scales))
         )
@@ -143,10 +142,8 @@ class Fitter:
                 )
                 for matrix, old in zip(matrices, spreads, strict=True)
             ]
-            distance, step = (
-                np.sqrt(np.mean(mapper.backward(x, layout)[map.latent] ** 2)),
-                draws[0] - x,
-            )
+            distance = np.sqrt(np.mean(mapper.backward(x, layout)[map.latent] ** 2))
+            step = draws[0] - x
             for _ in range(_HALVINGS):
                 reached = self.plain.evaluate((x + step)[None])[0, 0]
                 if reached > height - 1 - _SLACK * len(rank):

@@ -19,15 +19,13 @@ class Map(NamedTuple):
 
     scales: np.ndarray  # The coordinate of each scale.
     latent: np.ndarray  # The coordinate of each column.
-    steps: (
-        np.ndarray
-    )  # Rows of a column and the column that is taken from it, in order of the walk.
+    # Rows of a column and the column that is taken from it, in order of the walk.
+    steps: np.ndarray
     inputs: np.ndarray  # The variables of other steps, which follow the scales on the tape.
     code: np.ndarray  # The tape.
     constant: np.ndarray
-    results: (
-        np.ndarray
-    )  # The nodes with the model's coordinate of each scale, then the log Jacobian.
+    # The nodes with the model's coordinate of each scale, then the log Jacobian.
+    results: np.ndarray
     # Each entry adds `coefficient · node` to `Q`, on or below the diagonal. The row after the last
     # is `b`, and the next is the long row. They are in order of `node`.
     row: np.ndarray

@@ -229,10 +229,8 @@ class Reader:
         left, right = (self.index(variable) for variable in node.inputs)
         if op_name(node) in SOLVES and getattr(node.op, "core_op", node.op).b_ndim == 1:
             right = right[..., None]
-        left, right = (
-            left[None] if left.ndim == 1 else left,
-            right[:, None] if right.ndim == 1 else right,
-        )
+        left = left[None] if left.ndim == 1 else left
+        right = right[:, None] if right.ndim == 1 else right
         batch = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
         target = self.index(output).reshape(*batch, left.shape[-2], 1, right.shape[-1])
         _check_size(target.size * left.shape[-1])

@@ -75,10 +75,8 @@ class TransportSource(Source):
         return tune or self.options.precondition == "transport"
 
     def set_up(self, point: Point, poll: Callable[[], None]) -> Setup:
-        model = Density(self.target, point)
-        return find_transport(
-            self.roles, self.options, self.target.values(point), model.foreign, poll
-        )
+        given, model = self.target.values(point), self.open(point)
+        return find_transport(self.roles, self.options, given, model.foreign, poll)
 
     def for_chain(self, plan: Any) -> Any:
         return own_copy(plan)

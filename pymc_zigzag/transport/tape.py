@@ -92,10 +92,8 @@ class Tape:
         return Scalars(coefficient, self.product(a.node * live, b.node * live))
 
     def add(self, a: Scalars, b: Scalars) -> Scalars:
-        coefficient, node = (
-            a.coefficient + b.coefficient,
-            np.where(a.coefficient != 0, a.node, b.node),
-        )
+        coefficient = a.coefficient + b.coefficient
+        node = np.where(a.coefficient != 0, a.node, b.node)
         if (new := (a.node != b.node) & (a.coefficient != 0) & (b.coefficient != 0)).any():
             ratio = b.coefficient[new] / a.coefficient[new]
             coefficient[new] = a.coefficient[new]
@@ -167,12 +165,10 @@ def replay(code: np.ndarray, constant: np.ndarray, value: np.ndarray, slope: np.
     """Fill in `value` after the inputs. `code` is flat. `slope` is left for `replay_back`."""
     first = len(value) - len(constant)
     for k in range(len(constant)):
-        operation, a, b, c = (
-            code[3 * k],
-            value[code[3 * k + 1]],
-            value[code[3 * k + 2]],
-            constant[k],
-        )
+        operation = code[3 * k]
+        a = value[code[3 * k + 1]]
+        b = value[code[3 * k + 2]]
+        c = constant[k]
         if operation == MUL:
             result = a * b
         elif operation == ADD:

@@ -39,10 +39,8 @@ def _work(x: np.ndarray, gradient: np.ndarray, kind: str) -> tuple[float, int]:
     """Gradients per unit of time, times the slowest coordinate's time; and the rank."""
     whitening = Whitening.diagonal(x[0], x.std(axis=0) + 1e-300)
     whitening = estimate("diagonal" if kind == "low-rank" else kind, whitening, x, gradient, False)
-    z, pulled = (
-        whitening.inverse(x - x.mean(axis=0)),
-        whitening.transpose(gradient - gradient.mean(axis=0)),
-    )
+    z = whitening.inverse(x - x.mean(axis=0))
+    pulled = whitening.transpose(gradient - gradient.mean(axis=0))
     surprise = pulled - z * (np.sum(z * pulled, axis=0) / np.sum(z * z, axis=0))
     slowest = max(np.max(z.std(axis=0) * pulled.std(axis=0)), 1.0)
     return (0.5 + np.sqrt(surprise.std(axis=0).sum())) * slowest, len(whitening.stretch)

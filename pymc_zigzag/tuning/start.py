@@ -36,11 +36,11 @@ class Start(NamedTuple):
     gaussian: bool  # Whether the fit is so close that a few windows will do.
 
 
-def restricted(evaluate: Evaluate, index: np.ndarray, size: int) -> Evaluate:
-    """As a function of the coordinates `index` of `size`, with the others at 0."""
+def restricted(evaluate: Evaluate, index: np.ndarray, others: np.ndarray) -> Evaluate:
+    """As a function of the coordinates `index` alone. The rest are as in `others`."""
 
     def of_those(rows: np.ndarray) -> np.ndarray:
-        whole = np.zeros((len(rows), size))
+        whole = np.tile(others, (len(rows), 1))
         whole[:, index] = rows
         return evaluate(whole)[:, np.concatenate([[0], index + 1])]
 
