@@ -5,7 +5,17 @@ import re
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+import pymc as pm
 import pytest
+from filelock import FileLock
+from support import fill_caches, one_variable
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _kernel(tmp_path_factory):
+    """Let one worker compile the kernel, and the others load it."""
+    with FileLock(tmp_path_factory.getbasetemp().parent / "kernel.lock"), one_variable(pm.Normal):
+        fill_caches()
 
 
 @pytest.fixture

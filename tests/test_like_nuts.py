@@ -77,6 +77,7 @@ def test_an_index_out_of_range_in_a_deterministic():
             native(**SHORT)
 
 
+@pytest.mark.slow
 def test_an_index_that_new_data_or_another_variable_puts_out_of_range():
     with pm.Model() as model:
         mu, shift = pm.Normal("mu", shape=3), pm.Poisson("shift", 0.1)

@@ -35,6 +35,16 @@ def on_a_grid(logp, low, high):
     )
 
 
+def test_a_slope_from_sorted_rows(said):
+    with pm.Model():
+        pm.Normal("y", pm.Normal("b") * X, observed=Y)
+        idata = native(2000, subsample=True)
+    assert_law(idata.posterior["b"], slope())
+    assert idata.sample_stats["n_passes"][:, 1:].mean() < 0.1
+    assert said() == []
+
+
+@slow
 def test_three_rows_at_the_end_and_two_events_in_a_second_likelihood(said):
     group = np.r_[np.arange(N - 3) % 2, 2, 2, 2]
     counts = np.random.default_rng(0).poisson(np.array([2.0, 5.0, 0.5])[group])
