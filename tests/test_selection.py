@@ -170,6 +170,13 @@ def test_a_clear_effect_with_a_low_prior_comes_and_goes_at_a_gate():
         np.testing.assert_allclose(between[name], ahead, atol=1e-6)
 
 
+def test_the_path_opens_when_the_cap_takes_draws_at_a_gate(model):
+    idata = native(50, tune=50, model=model, sticky=True, skeleton=True, max_grad=2)
+    assert idata.sample_stats["reached_max_grad"].any()
+    share = zz.Skeleton.from_idata(idata).mean()["included"]
+    assert ((share > 0) & (share < 1)).all()
+
+
 @slow
 @pytest.mark.parametrize("size", [abs, lambda b: b**2 / 3], ids=["abs", "square"])
 def test_a_coefficient_with_a_mode_on_each_side(size):

@@ -5,12 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from pymc_zigzag.selection.slabs import Slabs
 from pymc_zigzag.skeleton.paths import Paths, walk
 from pymc_zigzag.skeleton.scale import UserScale
 
 _NUDGE = 1e-4  # The step of the central difference that gives a curved variable's velocity.
-_BEYOND_GATE = 1e-9
 
 
 class Events(NamedTuple):
@@ -34,13 +32,10 @@ class Events(NamedTuple):
         else:
             ahead, behind = (scale(path.position(z + h * heading)) for h in (_NUDGE, -_NUDGE))
             velocity = (ahead - behind) / (2 * _NUDGE)
-        if isinstance(path.chart, Slabs):  # What has just left its gate is in.
-            sticky = path.chart.sticky
-            z[:, sticky] += _BEYOND_GATE * heading[:, sticky] * (z[:, sticky] == 0)
         speed, dim = whitening.mean_speed(), scale.columns.unused("event")
         labels = {dim: np.arange(len(time))}
         return cls(
             xr.DataArray((time - path.begin[0]) * speed, labels, dim),
-            scale.columns.label(scale(path.position(z)), labels),
+            scale.columns.label(scale(path.position_after(z, heading)), labels),
             scale.columns.label(velocity / speed, labels),
         )

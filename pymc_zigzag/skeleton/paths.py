@@ -12,6 +12,7 @@ from pymc_zigzag.selection.slabs import Slabs
 from pymc_zigzag.transport.map import Mapper
 
 _CELLS_AT_ONCE = 200_000  # Small enough for the processor's cache.
+_BEYOND_GATE = 1e-9  # Too little to see, and enough to outlast rounding.
 GRID = 1 / 16  # In process time. The error of a sum over it is far below the Monte Carlo error.
 
 
@@ -72,8 +73,16 @@ class Paths(NamedTuple):
         """The model's unconstrained vector, row by row."""
         return self.unfold(self.whitening.forward(z) + self.whitening.centre)
 
+    def position_after(self, z: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+        """The same at times that may be those of events: what has just left its gate is in."""
+        if isinstance(self.chart, Slabs):
+            sticky, z = self.chart.sticky, z.copy()
+            own = z[:, sticky]
+            z[:, sticky] = np.where(own == 0, _BEYOND_GATE * velocity[:, sticky], own)
+        return self.position(z)
+
     def unfold(self, y: np.ndarray) -> np.ndarray:
-        """The same from the straight coordinates, which are overwritten."""
+        """The model's vector from the straight coordinates, which are overwritten."""
         x = bend.apply(self.whitening.bends, y)
         if isinstance(self.chart, Slabs):  # What rests at its gate is out.
             sticky = self.chart.sticky

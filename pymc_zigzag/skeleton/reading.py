@@ -108,8 +108,8 @@ def _check_against_draws(chain: stored.StoredChain, scale: UserScale, draws: xr.
     """Replay the path to a few draws. That also exposes the wrong model, or changed data."""
     picked = np.unique(np.linspace(0, len(chain.draw_end) - 1, _DRAWS_CHECKED).astype(int))
     cuts = chain.draw_end[picked] - chain.paths.begin[0]
-    z = np.concatenate([part.z for part in walk(chain.paths, cuts, np.ones(1), switches=False)])
-    replayed = scale(chain.paths.position(z))
+    parts = walk(chain.paths, cuts, np.ones(1), switches=False, velocities=True)
+    replayed = scale(np.concatenate([chain.paths.position_after(p.z, p.velocity) for p in parts]))
     wrong, resting = [], []
     if isinstance(chart := chain.paths.chart, Slabs):
         resting = chain.layout.owners(np.isin(np.arange(chain.layout.size), chart.coordinates))
