@@ -11,7 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from scipy import stats
+from scipy import special, stats
 from support import (
     Z_LIMIT,
     PythonNormal,
@@ -25,7 +25,7 @@ from support import (
 
 import pymc_zigzag as zz
 from pymc_zigzag.base.compat import group
-from pymc_zigzag.transport import density
+from pymc_zigzag.transport import density, verdict
 
 EFFECT = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])  # Rubin (1981).
 ERROR = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
@@ -198,6 +198,52 @@ def test_the_prior_of_correlated_effects_comes_back():
     assert_law(posterior["c_stds"][..., 2], stats.halfnorm)
     assert_law(posterior["c_corr"][..., 2, 1], stats.beta(2.5, 2.5, -1, 2))
     assert_law(posterior["b"][..., 0, 2] / posterior["c_stds"][..., 2], stats.norm)
+
+
+def item_response(answers):
+    with pm.Model() as model:
+        slope = pm.LogNormal("slope", 0, pm.HalfNormal("s", 0.5), shape=(len(answers), 1))
+        ease = pm.Normal("ease", pm.Normal("mu"), pm.HalfNormal("e"), shape=(len(answers), 1))
+        skill = pm.Normal("skill", 0, pm.HalfNormal("tau", 2), shape=answers.shape[1])
+        pm.Bernoulli("answers", logit_p=slope * (skill + ease), observed=answers)
+    return model
+
+
+@pytest.mark.slow
+def test_the_decoupled_map_against_importance_sampling(monkeypatch):
+    answers = np.array([[1, 1, 0, 1], [1, 0, 0, 1], [1, 0, 0, 0], [1, 1, 0, 1]])
+    tried = []
+    monkeypatch.setattr(verdict, "gain", lambda _, fit, kind: tried.append(fit) or len(tried))
+    idata = native(model=item_response(answers), skeleton=True)
+    full, decoupled = (fit.mapper for fit in tried)
+    assert decoupled.pattern.updates() < full.pattern.updates()
+    middle = np.zeros(16)
+    middle[full.map.scales] = tried[0].scales.centre
+    np.testing.assert_allclose(decoupled(middle), full(middle), atol=1e-9)
+
+    rng, count = np.random.default_rng(0), 2_000_000
+    s, e, tau = np.abs(rng.normal(size=(3, count, 1))) * np.reshape([0.5, 1, 2], (3, 1, 1))
+    skill = tau * rng.normal(size=(count, 4))
+    ease = rng.normal(size=(count, 1)) + e * rng.normal(size=(count, 4))
+    weight = np.ones(count)
+    for item, signs in enumerate(2 * answers - 1):
+        slope = np.exp(s * rng.normal(size=(count, 1)))
+        weight *= special.expit(signs * slope * (skill + ease[:, [item]])).prod(axis=1)
+    for name, draws in (("s", s), ("e", e), ("tau", tau)):
+        assert_mean(idata.posterior[name] < 0.5, np.average(draws[:, 0] < 0.5, weights=weight))
+    path = zz.Skeleton.from_idata(idata, var_names="skill")
+    first = np.average(skill[:, 0], weights=weight)
+    assert abs(path.mean()["skill"][0] - first) < Z_LIMIT * path.mcse()["skill"][0]
+
+
+@pytest.mark.slow
+def test_the_factors_of_a_product_do_not_drift_apart_in_the_fit(monkeypatch):
+    rng, tried = np.random.default_rng(0), []
+    logit = rng.lognormal(0, 0.4, (15, 1)) * (rng.normal(size=150) + rng.normal(size=(15, 1)))
+    monkeypatch.setattr(verdict, "gain", lambda _, fit, kind: tried.append(fit) or 2)
+    native(5, tune=5, chains=1, model=item_response(rng.binomial(1, special.expit(logit))))
+    # `e` and `tau` were 1. These data say too little of `s` to check it.
+    np.testing.assert_allclose(tried[0].scales.centre[1:], 0, atol=np.log(2))
 
 
 @pytest.mark.slow

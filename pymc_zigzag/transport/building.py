@@ -71,7 +71,32 @@ class Blueprint:
             g.coefficients(w / 2, linear)
             for g, (w, linear) in zip(self._grams, parabolas, strict=True)
         ]
-        self.map.coefficient[:] = np.bincount(self._slot, np.concatenate([self._fixed, *fitted]))
+        self._parts = np.concatenate([self._fixed, *fitted])
+        self.map.coefficient[:] = np.bincount(self._slot, self._parts)
+
+    def decoupled(self, y: np.ndarray) -> Map | None:
+        """The map with each parabola's other columns held at `y`, or None if it would be the same.
+
+        Only bases that no scale enters are cut to their diagonal. That keeps `Q` definite, and what
+        is lost is constant, so a linear whitening can make up for it.
+        """
+        cut = [(g.row != g.column) & (g.row != ONE) & ~g.node.any() for g in self._grams]
+        held = np.concatenate([np.zeros(len(self._fixed), bool), *cut])
+        if not held.any():
+            return None
+        map, size, slots = self.map, len(y), self._slot[held]
+        row, column = map.row[slots], map.column[slots]
+        pull = sum(
+            np.bincount(own, self._parts[held] * y[other], size)
+            for own, other in ((row, column), (column, row))
+        )
+        kept = np.unique(self._slot[~held])
+        return map._replace(
+            row=np.r_[np.full(size, size), map.row[kept]],
+            column=np.r_[np.arange(size), map.column[kept]],
+            node=np.r_[np.zeros(size, np.int64), map.node[kept]],
+            coefficient=np.r_[-pull, np.bincount(self._slot, self._parts * ~held)[kept]],
+        )
 
 
 def _model_cost(reader: Reader) -> float:

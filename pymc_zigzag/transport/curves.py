@@ -112,20 +112,29 @@ class Curve:
     ) -> tuple[list[tuple[np.ndarray, np.ndarray]], int]:
         """`w` and `l` for each base at these scales, and how often the term was evaluated."""
         given = dict(zip(self.scaled, evaluate(self.scaled, scales), strict=True))
-        given |= {b.variable: m.reshape(b.shape) for b, m in zip(self.bases, means, strict=True)}
+        bases = list(zip(self.bases, means, spreads, strict=True))
+        # The other bases vary too. Held at their means, two factors of a product would drift
+        # apart, the one to zero and the other without end.
+        around = [
+            given | {b.variable: (m + side * s).reshape(b.shape) for b, m, s in bases}
+            for side in ((-1, 1) if len(bases) > 1 else (0,))
+        ]
         weight = self.weight.coefficient * nodes[self.weight.node]
-        middle, fits, count = self._entries(given), [], 1
-        for base, mean, spread in zip(self.bases, means, spreads, strict=True):
-            step = _NODE * spread
+        fits, count = [], 0
+
+        def average(base: Base, eta: np.ndarray) -> np.ndarray:
+            own = {base.variable: eta.reshape(base.shape)}
+            return np.mean([self._entries(others | own) for others in around], axis=0)
+
+        for base, mean, spread in bases:
+            step, middle = _NODE * spread, average(base, mean)
+            count += len(around)
             for _ in range(_RETRIES):
-                ends = (
-                    {**given, base.variable: (mean + s).reshape(base.shape)} for s in (step, -step)
-                )
                 up, down = (
-                    base.gather(np.where(weight != 0, weight * (self._entries(end) - middle), 0))
-                    for end in ends
+                    base.gather(np.where(weight != 0, weight * (average(base, end) - middle), 0))
+                    for end in (mean + step, mean - step)
                 )
-                count += 2
+                count += 2 * len(around)
                 if (valid := np.isfinite(up + down)).all():
                     break
                 step = np.where(valid, step, _NARROWING * step)

@@ -65,7 +65,8 @@ class Fitter:
 
     def fit(self, forced: bool) -> Fit:
         self._readings += 1
-        blueprint, layout = Blueprint(self.roles, self.given), self.roles.layout
+        blueprint = self._blueprint = Blueprint(self.roles, self.given)
+        layout = self.roles.layout
         own = blueprint.model_cost + _COST_OF_KERNEL[0] + _COST_OF_KERNEL[1] * layout.size
         map = blueprint.map
         mapper = Mapper(map, map.pattern() if forced else map.pattern(most=_MOST_COST * own))
@@ -88,6 +89,20 @@ class Fitter:
                 or np.abs(scales.inverse(scales.centre - before)).max() < 3 * _SETTLED
             ):
                 break
+        return self._checked(mapper, scales, own)
+
+    def decoupled(self, fit: Fit) -> Fit | None:
+        """A cheaper fit than that of `fit()`, which still flattens the funnels of the priors."""
+        scales = fit.mapper.map.scales
+        mean = fit.mapper.columns(fit.mapper(self._at(fit.scales.centre, scales)))
+        if not len(scales) or (map := self._blueprint.decoupled(mean)) is None:
+            return None
+        mapper = Mapper(map)
+        self.mapped.engine.link(mapper.around(self._model), Random(0, 0))
+        return self._checked(mapper, fit.scales, fit.plain_cost)
+
+    def _checked(self, mapper: Mapper, scales: Whitening, own: float) -> Fit:
+        map = mapper.map
         output = self.mapped.evaluate(self._at(scales.centre, map.scales)[None])
         if not (np.isfinite(output).all() and mapper.least_pivot() > _LEAST_PIVOT):
             raise Unfit("its precision matrix is singular")

@@ -44,20 +44,27 @@ def find_transport(
             raise Unfit("logp is not a sum of terms in linear functions of them")
         with np.errstate(all="ignore"):
             fit = fitter.fit(forced)
-            gain = (
-                np.inf
-                if forced
-                else verdict.gain(fitter, fit, options.whitening_kind(roles.layout.size))
-            )
-        _log.debug("The transport should save a factor of %.3g in time.", gain)
-        if not gain > 1:
-            raise Unfit("it would cost more than it saves")
+            if not forced:
+                fit = _paying(fitter, fit, options.whitening_kind(roles.layout.size))
     except Exception as error:  # A fault of the model itself shows again when it is sampled.
         why = error if isinstance(error, Unfit | TooLarge) else f"reading it raised {error!r:.100}"
         text = f"ZigZag found no use for a transport of {found}: {why}. It whitens linearly."
         return Setup(None, fitter.count, [Notice("transport", text, "warn" if forced else "info")])
     text = f"ZigZag samples through a transport of {found}."
     return Setup(fit, fitter.count, [Notice("transport", text, "info")])
+
+
+def _paying(fitter: Fitter, full: Fit, kind: str) -> Fit:
+    def pays(fit: Fit) -> bool:
+        gain = verdict.gain(fitter, fit, kind)
+        _log.debug("The transport should save a factor of %.3g in time.", gain)
+        return gain > 1
+
+    if pays(full):
+        return full
+    if (cheap := fitter.decoupled(full)) and pays(cheap):
+        return cheap
+    raise Unfit("it would cost more than it saves")
 
 
 def own_copy(fit: Fit) -> Fit:
