@@ -19,7 +19,7 @@ REPLICATIONS, GROUPS, KEPT, THIN = 1000, 4, 19, 8
 def assert_uniform(ranks):
     for column in np.transpose(ranks):
         assert stats.chisquare(np.bincount(column // 2, minlength=10)).pvalue > 1e-4
-        spread = np.sqrt(((KEPT + 1) ** 2 - 1) / 12 / REPLICATIONS)
+        spread = np.sqrt(((KEPT + 1) ** 2 - 1) / 12 / len(column))
         assert abs(column.mean() - KEPT / 2) < 4.5 * spread
 
 
@@ -91,7 +91,7 @@ def test_ranks_with_a_spike_and_a_slab():
         return values + 1e-9 * rng.random(values.shape)
 
     ranks = []
-    for _ in range(REPLICATIONS):
+    for _ in range(REPLICATIONS // 2):  # Each has four times the draws.
         share, log_slab = rng.beta(2, 2), rng.normal(0, 0.5)
         b, inside = rng.normal(0, np.exp(log_slab), GROUPS), rng.random(GROUPS) < share
         truth = np.r_[logit(share), log_slab, b, inside]
