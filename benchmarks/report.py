@@ -8,7 +8,7 @@ NUTS = ["PyMC NUTS", "nutpie", "nutpie low-rank"]
 
 def medians(runs, column):
     table = runs.pivot_table(column, ["size", "target"], "sampler", "median")
-    return table[runs["sampler"].unique()]
+    return table.reindex(columns=["zz.sample", "ZigZag step", *NUTS])  # Some skip some targets.
 
 
 def least(runs, unit):
