@@ -105,12 +105,11 @@ def draws_and_cores():
                 f"{draws} draws: sampling {seconds(idata):.2f} s, in all {wall:.1f} s, "
                 f"peak {peak_megabytes(run):.0f} MB"
             )
-        one, two = (
-            np.median(
-                [seconds(zz.sample(5000, chains=4, **QUIET | {"cores": cores})) for _ in range(5)]
-            )
-            for cores in (1, 2)
-        )
+        pairs = [  # In turns, as the speed of a shared machine drifts.
+            [seconds(zz.sample(5000, chains=4, **QUIET | {"cores": cores})) for cores in (1, 2)]
+            for _ in range(5)
+        ]
+        one, two = np.median(pairs, axis=0)
         print(f"one core {one:.2f} s, two cores {two:.2f} s: {one / two:.2f} times as fast")
 
 
