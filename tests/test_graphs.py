@@ -187,3 +187,11 @@ def test_named_dims_stick(said):
     for k in range(2):
         assert_mean(flags[..., k], np.average(sets[:, k], weights=weight))
     assert said() == []
+
+
+def test_a_view_of_a_read_only_constant_can_be_broadcast():
+    base = np.array([3.0])
+    view, x = base.reshape(1, 1), pt.matrix(shape=(1, 1))
+    base.flags.writeable = False
+    [filled] = evaluate([pt.second(pt.constant(np.zeros((4, 1))), x)], {x: view})
+    np.testing.assert_array_equal(filled, np.full((4, 1), 3.0))

@@ -12,6 +12,7 @@ from pymc.model import Model
 from pymc.sampling import mcmc
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import RandomState, get_random_generator, treelist
+from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph.basic import Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
@@ -30,6 +31,11 @@ def tail_probabilities() -> tuple[float, float]:
     """The quantiles behind the tail ESS in ArviZ's own summary."""
     share = 0.95 if ARVIZ_0 else az.rcParams["stats.ci_prob"]
     return min(share, 1 - share), max(share, 1 - share)
+
+
+def numba_mode() -> Mode:
+    """Without a rewrite that fails aloud on a sparse constant, in PyTensor 3.4."""
+    return get_mode("NUMBA").excluding("local_sign_unit")
 
 
 def registered_steps() -> list[Any]:

@@ -108,14 +108,15 @@ class Snapshot:
     """What a program was made for. It has its own copy of the data, and would miss any change."""
 
     def __init__(self, data: Sequence[np.ndarray], given: Sequence[np.ndarray]) -> None:
-        self._content = self._of(data, given)
+        self._shapes = [np.shape(array) for array in (*data, *given)]
+        self._contents = [array.tobytes() for array in data]
 
     def is_of(self, data: Sequence[np.ndarray], given: Sequence[np.ndarray]) -> bool:
-        return self._content == self._of(data, given)
-
-    @staticmethod
-    def _of(data: Sequence[np.ndarray], given: Sequence[np.ndarray]) -> list[object]:
-        return [*(np.shape(array) for array in (*data, *given)), *(a.tobytes() for a in data)]
+        """A step asks at every draw, so the data are compared where they lie."""
+        return self._shapes == [np.shape(array) for array in (*data, *given)] and all(
+            len(content) == array.nbytes and content.startswith(np.ravel(array).view(np.uint8).data)
+            for content, array in zip(self._contents, data, strict=True)
+        )
 
 
 class Call:

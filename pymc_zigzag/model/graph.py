@@ -19,7 +19,7 @@ from pymc_zigzag.model.frozen import precomputed
 from pymc_zigzag.model.indexing import guard_moving_indices
 from pymc_zigzag.model.interpreter import Values
 from pymc_zigzag.model.layout import Point, quoted
-from pymc_zigzag.model.logits import one_softplus
+from pymc_zigzag.model.logits import fewer_exponentials
 from pymc_zigzag.model.rewriting import rebuilt, sparse_with_matrices
 
 
@@ -57,7 +57,7 @@ class Graph(NamedTuple):
 
 
 def simplified(outputs: Sequence[Variable], frozen: Model | None = None) -> list[Variable]:
-    """Ready for their gradient. `frozen` is their model, if its data will not change."""
+    """Made stable by PyTensor. `frozen` is their model, if its data will not change."""
     if any(map(is_random, outputs)):
         raise ValueError(
             "The model's logp is random, as with pm.Minibatch or pm.Simulator, and Zig-Zag needs "
@@ -70,6 +70,11 @@ def simplified(outputs: Sequence[Variable], frozen: Model | None = None) -> list
     return list(outputs)
 
 
+def differentiable(logp: Variable, moving: Sequence[Variable]) -> Variable:
+    """The last rewrites before a gradient is taken, which no reader of the graph should see."""
+    return guard_moving_indices(rebuilt([logp], fewer_exponentials)[0], moving)
+
+
 def with_gradient(
     logp: Variable,
     model: Model,
@@ -78,7 +83,7 @@ def with_gradient(
     extras: Sequence[Variable] = (),
 ) -> tuple[Variable, list[Variable]]:
     """A flat input, and as functions of it logp, its gradient and any `extras`."""
-    logp = guard_moving_indices(rebuilt([logp], one_softplus)[0], model.value_vars)
+    logp = differentiable(logp, model.value_vars)
     gradients = _gradients(logp, variables)
     if gradients is None:
         culprits = [v for v in variables if _gradients(logp, [v]) is None] or variables

@@ -35,7 +35,8 @@ _UFUNCS: dict[type, Callable[..., Any]] = {
     ps.Mul: _folding(np.multiply),
     ps.Cast: lambda x: x,
     ps.Identity: lambda x: x,
-    ps.Second: lambda shape, x: np.broadcast_arrays(shape, x)[1],
+    # `np.broadcast_arrays` raises for a view whose base has since become read-only.
+    ps.Second: lambda other, x: np.broadcast_to(x, np.broadcast_shapes(other.shape, x.shape)),
     ps.Clip: lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
     ps.Reciprocal: lambda x: 1 / x,
     ps.Softplus: lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),

@@ -1,28 +1,91 @@
-"""A Bernoulli on the logit scale, with a third of the exponentials that PyMC's graph has.
+"""Probabilities on the log and logit scales, with fewer exponentials than PyMC's graph has.
 
-PyMC computes the log probability of both outcomes, and checks that a sigmoid lies in [0, 1]. In
-PyMC 5 one of the two also rounds to -inf beyond a logit of 37, which would look like a wall.
+Each rule is an identity, for a graph that PyTensor has stabilised and not yet differentiated.
 """
+
+import itertools
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.gradient import disconnected_grad
+from pytensor.graph.basic import Apply, Constant, Variable, equal_computations
+from pytensor.tensor.blockwise import Blockwise
 
 from pymc_zigzag.model.ops import op_name
 
 
-def one_softplus(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+def fewer_exponentials(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
     """A rule for `rebuilt`."""
-    name = op_name(node)
-    if name == "Switch":
+    return _one_softplus(node, inputs) or _one_shift(node, inputs) or _no_check(node, inputs)
+
+
+def _one_softplus(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    """For a Bernoulli, PyMC computes the log probability of both outcomes.
+
+    In PyMC 5 one of the two also rounds to -inf beyond a logit of 37, which would look like a wall.
+    """
+    if _name(node) == "Switch":
         outcome, if_one, if_zero = inputs
         x = _inside(if_zero, "Neg", "Softplus") or _inside(if_zero, "Log1p", "Neg", "Sigmoid")
         if x and x == _inside(if_one, "Neg", "Softplus", "Neg"):
             sign = pt.switch(outcome, -1, 1).astype(x[0].dtype)
             return [-pt.softplus(sign * x[0]).astype(node.outputs[0].dtype)]
-    if name in ("GE", "LE") and _inside(inputs[0], "Sigmoid") and _is(inputs[1], name == "LE"):
-        return [pt.ones_like(node.op(*inputs))]
     return None
+
+
+def _one_shift(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    """`log Σ exp x = m + log Σ exp(x - m)` for any `m`, so no gradient need go through that."""
+    if _name(node) == "LogSumExp":
+        return [_log_sum_exp(inputs[0], inputs[0].max(node.op.axis, initial=-np.inf), node.op.axis)]
+    if _name(node) != "Add":
+        return None
+    for logarithm, shift in itertools.permutations(inputs, 2):  # As PyTensor 2 spells it.
+        if _is_shifted_sum(logarithm, shift):
+            others = list(inputs)
+            others.remove(logarithm)
+            others.remove(shift)
+            return [sum(others, _log_sum_exp(shift.owner.inputs[0], shift, _axes(shift.owner)))]
+    return None
+
+
+def _log_sum_exp(x: Variable, largest: Variable, axis: tuple[int, ...]) -> Variable:
+    """The switch inside the sum also keeps PyTensor from shifting it once more."""
+    largest = disconnected_grad(largest)
+    shift = pt.expand_dims(largest, axis)
+    terms = pt.switch(pt.isinf(shift), 1, pt.exp(x - pt.switch(pt.isinf(shift), 0, shift)))
+    return largest + pt.log(terms.sum(axis))
+
+
+def _is_shifted_sum(logarithm: Variable, shift: Variable) -> bool:
+    if not (_inside(logarithm, "Log", "Sum", "Switch") and _inside(shift, "Max")):
+        return False
+    x, axis = shift.owner.inputs[0], shift.owner.op.axis
+    kept = pt.expand_dims(shift, _axes(shift.owner))
+    terms = pt.switch(pt.isinf(kept), pt.exp(kept), pt.exp(x - kept))
+    return equal_computations([logarithm], [pt.log(terms.sum(axis))])
+
+
+def _no_check(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    """PyMC checks that a sigmoid or a softmax lies in [0, 1], and that the latter adds up to 1."""
+    name = _name(node)
+    if name in ("GE", "LE"):
+        is_probability = _inside(inputs[0], "Sigmoid") or _inside(inputs[0], "Softmax")
+        is_one = is_probability and _is(inputs[1], name == "LE")
+    else:
+        is_softmax = name == "Sum" and _inside(inputs[0], "Softmax")
+        is_one = is_softmax and _axes(node) == _axes(inputs[0].owner)
+    return [pt.ones_like(node.op(*inputs))] if is_one else None
+
+
+def _name(node: Apply) -> str:
+    """A batched Op has other axes than it says."""
+    return "" if isinstance(node.op, Blockwise) else op_name(node)
+
+
+def _axes(node: Apply) -> tuple[int, ...]:
+    every = np.arange(node.inputs[0].ndim)
+    chosen = every if node.op.axis is None else every[np.ravel(node.op.axis).astype(int)]
+    return tuple(sorted(chosen.tolist()))
 
 
 def _is(variable: Variable, value: float) -> bool:
@@ -34,8 +97,8 @@ def _inside(variable: Variable, *names: str) -> list[Variable]:
     for name in names:
         if (node := variable.owner) is None:
             return []
-        negates = op_name(node) == "Mul" and len(node.inputs) == 2 and _is(node.inputs[0], -1)
-        if name != ("Neg" if negates and all(node.inputs[0].broadcastable) else op_name(node)):
+        negates = _name(node) == "Mul" and len(node.inputs) == 2 and _is(node.inputs[0], -1)
+        if name != ("Neg" if negates and all(node.inputs[0].broadcastable) else _name(node)):
             return []
         variable = node.inputs[-1]
     return [variable]

@@ -14,7 +14,7 @@ from pytensor.compile.mode import get_mode
 from pytensor.graph.basic import Variable
 from pytensor.link.numba.linker import NumbaLinker
 
-from pymc_zigzag.base.compat import is_dense
+from pymc_zigzag.base.compat import is_dense, numba_mode
 from pymc_zigzag.model.native import EntryPoint, entry_for_graph
 
 _PYTHON_OP = "Numba will use object mode"
@@ -49,7 +49,7 @@ def with_numba(
     with warnings.catch_warnings():
         warnings.filterwarnings("error", _PYTHON_OP)
         return _function(
-            model, inputs, outputs, **options | {"mode": options.get("mode") or "NUMBA"}
+            model, inputs, outputs, **options | {"mode": options.get("mode") or numba_mode()}
         )
 
 

@@ -10,8 +10,7 @@ import pytensor.tensor as pt
 
 from pymc_zigzag.density.runner import Evaluator, Poll
 from pymc_zigzag.model.compiled import Call, Compiled
-from pymc_zigzag.model.graph import simplified
-from pymc_zigzag.model.indexing import guard_moving_indices
+from pymc_zigzag.model.graph import differentiable, simplified
 from pymc_zigzag.model.interpreter import Values, survey
 from pymc_zigzag.model.layout import Point
 from pymc_zigzag.model.rewriting import in_double_precision, rebuilt
@@ -46,7 +45,7 @@ class Functions:
         }
         batches = rebuilt([term.batch for term in split.terms], in_double_precision, given)
         weight = pt.dvector()
-        each = guard_moving_indices(simplified([pt.concatenate(batches)])[0], [flat])
+        each = differentiable(simplified([pt.concatenate(batches)])[0], [flat])
         total = (weight * each).sum()
         outputs = [total, pt.grad(total, flat, disconnected_inputs="ignore"), each]
         inputs = [flat, weight, *(term.rows for term in split.terms), *split.data.values()]
