@@ -225,6 +225,7 @@ class Generated:
         with pm.Model() as model:
             x, group, y = DATA[picks["data"]](self.x), self.group, self.y
             if not plain and picks["sum"] == "minibatch":
+                y = y.astype("int32") if y.dtype.kind == "i" else y  # PyMC refuses a wider one.
                 x, group, y = pm.Minibatch(x, group, y, batch_size=self.groups)
                 size = {"total_size": len(self.y)}
             b = LOCATIONS[picks["prior"]]("b", shape=3)

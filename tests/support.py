@@ -86,7 +86,7 @@ def chain_runner(model, **options):
     variables = own_variables(model, None, options.get("sticky", False))
     source = compile_source(model, variables, point, Options(**options))
 
-    def run(rng, tune, draws):
+    def run(rng, tune, draws, meddle=lambda chain: None):
         chain = Chain(source.options, source.layout, record=False)
         chain.attach(source, point, rng)
         chain.place(point)
@@ -94,6 +94,7 @@ def chain_runner(model, **options):
         chain.start(tune=tune > 0)
         chain.fill(Draws.empty(tune, source.returned.size), keep=False)
         chain.end_warmup()
+        meddle(chain)
         chain.fill(kept := Draws.empty(draws, source.returned.size))
         return kept
 

@@ -12,6 +12,7 @@ from scipy import stats
 from support import (
     Z_LIMIT,
     assert_law,
+    chain_runner,
     fill_caches,
     native,
     on_a_grid,
@@ -222,3 +223,17 @@ def test_bad_options_are_refused_by_name(option):
         pm.Normal("y", model["x"], observed=Y)
         with pytest.raises((TypeError, ValueError), match=next(iter(option))):
             zz.ZigZag(**{"subsample": True} | option)
+
+
+def test_one_lucky_estimate_of_logp_does_not_hold_a_chain():
+    y = np.random.default_rng(0).normal(size=2000)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu"), 1, observed=y)
+
+    def lower(chain):
+        chain.engine.anchor.potential -= 1e4
+
+    draws = chain_runner(model, subsample=True)(np.random.default_rng(0), 50, 20, lower)
+    assert not draws.stats["reached_max_grad"].any()
+    assert not draws.stats["n_discontinuities"].any()
+    assert len(np.unique(draws.x)) == 20

@@ -56,6 +56,8 @@ def move(process: Process, state: NoisyThinning) -> int:
     if not evaluate(process, process.trial):
         return MODEL_FAILED
     time = state.candidate.time
+    if is_beyond_reach(process, process.trial) and not _renew_potentials(process):
+        return MODEL_FAILED
     if is_beyond_reach(process, process.trial):
         return capped(process, investigate(process, bound, learner, state.search, time, math.inf))
     audit(process, bound, learner, time, time)  # An error of noise was there all along.
@@ -64,6 +66,20 @@ def move(process: Process, state: NoisyThinning) -> int:
     if not _probe(process, state):
         return MODEL_FAILED
     return capped(process, arrive(process, state.search, time))
+
+
+@inner
+def _renew_potentials(process: Process) -> bool:
+    """Estimate `U` afresh at both ends of the stride. False if the model is broken.
+
+    Far from the centre, one lucky estimate at the anchor would put every other point out of reach.
+    """
+    for end in (process.anchor, process.trial):
+        copy_vector(end.z, process.spare.z)
+        if not evaluate(process, process.spare):
+            return False
+        end.potential = process.spare.potential
+    return True
 
 
 @inner
