@@ -176,8 +176,8 @@ def test_a_clear_effect_with_a_low_prior_comes_and_goes_at_a_gate():
 def test_a_coefficient_that_sticks_gets_no_marginal_transform(model, monkeypatch):
     found, fit = [], Adaptation.marginals
 
-    def spy(own, x, gradient):
-        found.append(np.intersect1d(transformed(marginals := fit(own, x, gradient)), own.sticky))
+    def spy(own, *window):
+        found.append(np.intersect1d(transformed(marginals := fit(own, *window)), own.sticky))
         return marginals
 
     savings = itertools.count(0, -1)  # Whatever is tried last seems the best.

@@ -8,8 +8,10 @@ import pytest
 from scipy import stats
 from support import assert_law, assert_mean, chain_runner, native, one_variable
 
+from pymc_zigzag.process.marginal import transformed
 from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.tuning.estimate import estimate
+from pymc_zigzag.tuning.marginals import fit_marginals
 from pymc_zigzag.tuning.windows import Windows
 
 pytestmark = pytest.mark.slow
@@ -114,6 +116,33 @@ def test_the_last_window_ends_just_before_warm_up_does(tune, gaussian):
         windows.count = windows.end
         windows.open_next()
     assert ends[-1] == int(0.9 * tune)
+
+
+def test_chance_gives_no_gaussian_a_marginal_transform_and_a_skewed_law_keeps_its_own():
+    rng = np.random.default_rng(1)
+    normal, log_gamma = rng.normal(size=(300, 50)), np.log(rng.gamma(2, size=(300, 50)))
+    x, score = np.hstack([normal, log_gamma]), np.hstack([normal, np.exp(log_gamma) - 2])
+    every = np.ones(100, bool)
+    marginals = fit_marginals(x, score, every, every, np.zeros((2, 100)))
+    np.testing.assert_array_equal(transformed(marginals), np.arange(50, 100))
+
+
+@pytest.mark.parametrize(("arrival", "kept"), [(0, 133), (110, 80), (185, 64)])
+def test_fits_leave_out_the_climb_but_keep_a_third_of_the_draws(arrival, kept):
+    windows = Windows(5, gaussian=False)
+    windows.ring.stats["lp"] = -100.0 * np.maximum(arrival - np.arange(windows.capacity), 0)
+    while windows.count < 190:
+        windows.add(windows.end - windows.count, 2.1)
+        windows.open_next()
+    assert len(windows.recent().x) == kept
+
+
+def test_a_settled_chain_hurries_through_the_rest_of_warm_up():
+    with one_variable(pm.Gamma, 50, 1, shape=20):
+        idata = native(1000, discard_tuned_samples=False)
+    late, kept = idata.warmup_sample_stats["n_switches"][:, 400:], idata.sample_stats["n_switches"]
+    assert late.mean() < 0.5 * kept.mean()
+    assert_law(idata.posterior["x"][..., 0], stats.gamma(50))
 
 
 def test_a_chain_that_mixes_fast_has_a_cheaper_warm_up():

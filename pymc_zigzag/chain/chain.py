@@ -21,7 +21,8 @@ from pymc_zigzag.process.foreign import Callback, Random
 from pymc_zigzag.process.state import Draws
 from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.tuning.choice import false_gradient, first_method
-from pymc_zigzag.tuning.warmup import GLANCE, Warmup, configure, install
+from pymc_zigzag.tuning.handover import GLANCE, hand_over, is_held_up, may_be_held_up
+from pymc_zigzag.tuning.warmup import Warmup, configure, install
 
 _HIDDEN_AT_ONCE = 100
 
@@ -213,7 +214,7 @@ class Chain:
         assert self.warmup is not None
         windows = self.warmup.windows
         room, glance = windows.room(), (self.check or Check).glance
-        looks = [glance, GLANCE] if self.warmup.may_be_held_up(self.engine) else [glance]
+        looks = [glance, GLANCE] if may_be_held_up(self.warmup, self.engine) else [glance]
         most = min(len(room.x), len(draws.x), *(n - windows.count % n for n in looks))
         made = self._runner.run(room, most)
         draws.x[:made, : self.layout.size], draws.stats[:made] = room.x[:made], room.stats[:made]
@@ -226,7 +227,7 @@ class Chain:
             self.warmup.close_window(self.engine)
         elif made and windows.count % glance == 0 and self.warmup.windows is windows:
             self._mend(Moment.GLANCE)
-        if made and self.warmup.is_held_up(self.engine):
+        if made and is_held_up(self.warmup, self.engine):
             self._choose_method(self.warmup)
         return made
 
@@ -250,7 +251,7 @@ class Chain:
             setattr(self.engine.tally, name, 0)
 
     def _choose_method(self, warmup: Warmup) -> None:
-        if reason := warmup.choose_method(self.engine):
+        if reason := hand_over(warmup, self.engine):
             self.notices.append(changed_method(reason, self.options.skeleton))
 
     def _violation(self) -> SamplingError:

@@ -36,6 +36,11 @@ def transformed(marginals: np.ndarray) -> np.ndarray:
     return np.flatnonzero(marginals[2] + marginals[3])
 
 
+def restricted_to(marginals: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """With no transform outside `mask`."""
+    return marginals * mask if mask[transformed(marginals)].any() else NO_MARGINALS
+
+
 def apply(marginals: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Turn rows of `y` into rows of `x`, in place."""
     index = transformed(marginals)

@@ -5,10 +5,10 @@ import numpy as np
 from pymc_zigzag.model.layout import Layout
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.engine import Engine
-from pymc_zigzag.process.marginal import invert, transformed
+from pymc_zigzag.process.marginal import NO_MARGINALS, invert, restricted_to, transformed
 from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.tuning.estimate import estimate
-from pymc_zigzag.tuning.marginals import fit_marginals
+from pymc_zigzag.tuning.marginals import fit_marginals, marginal_scores
 from pymc_zigzag.tuning.pace import Pace, choose_pace, choose_speeds
 from pymc_zigzag.tuning.start import Evaluate, Start, find_start, jitter
 from pymc_zigzag.tuning.work import work
@@ -45,17 +45,17 @@ class Adaptation:
         kind = "diagonal" if searching and self.kind == "low-rank" else self.kind
         return estimate(kind, old, x, gradient, bounded)
 
-    def marginals(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    def marginals(self, old: Whitening, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Marginal transforms for the draws `x`.
 
         They bend any straight ridge that their coordinates lie on. So those of unconstrained
         coordinates, where ridges are straight, are kept only if they save work.
         """
-        usual = self.transformable & (self.constrained | self.tails.any(axis=0))
-        few, many = (
-            fit_marginals(x, allowed, self.constrained, self.tails)
-            for allowed in (usual, self.transformable)
-        )
+        if not self.transformable.any():
+            return NO_MARGINALS
+        score = marginal_scores(old, gradient)
+        many = fit_marginals(x, score, self.transformable, self.constrained, self.tails)
+        few = restricted_to(many, self.constrained | self.tails.any(axis=0))
         if len(transformed(many)) == len(transformed(few)):
             return few
         return min(few, many, key=lambda m: work(*invert(m, x, gradient)[:2], self.kind)[0])

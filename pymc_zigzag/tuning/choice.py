@@ -14,6 +14,7 @@ from pymc_zigzag.process.noisy import NoisyThinning
 from pymc_zigzag.process.stated import StatedThinning
 from pymc_zigzag.process.sticky import Sticky
 from pymc_zigzag.process.thinning import Thinning
+from pymc_zigzag.tuning.windows import logp_spread
 
 # Covering kinks costs about one gradient per unit of time for each unit of offset. Past this much,
 # the adjusted method is the cheaper.
@@ -22,9 +23,6 @@ _LATEST = 10  # Draws that must have stopped climbing before kinks count. More w
 _PROBES = (1e-3, 3e-3, 1e-2)  # Steps, in standard deviations.
 _LEAST_FALSE_SLOPE = 0.01  # It would move a mean by about this many standard deviations.
 _SAME_SLOPE = 1.5  # A wider ratio between the probes would take some curvature for a false slope.
-# How far logp ranges within a posterior: a constant, and a multiple of the root of the dimension.
-# More catches walls farther out, and also overflow.
-_LOGP_SPREAD = 5, 3
 # Of the worst variable's part, what gets another named too. Less names bystanders.
 _KINKED_SHARE, _GUILTY_SHARE = 0.3, 0.5
 
@@ -54,7 +52,7 @@ def reason_to_adjust(engine: Engine, logp: np.ndarray, layout: Layout, kinks: bo
     too_kinked = kinks and has_many_kinks(engine)
     if met_at == -np.inf and not too_kinked:
         return None
-    spread = _LOGP_SPREAD[0] + _LOGP_SPREAD[1] * np.sqrt(layout.size)
+    spread = logp_spread(layout.size)
     if (level := _settled_level(logp, spread)) is not None and met_at > level - 2 * spread:
         return describe_finding(engine, layout)
     if too_kinked and _settled_level(logp[-_LATEST:], spread) is not None:
@@ -78,7 +76,8 @@ def describe_finding(engine: Engine, layout: Layout) -> str:
     reach = _PROBES[0] / max(np.abs(engine.whitening.inverse(step)).max(), 1e-300)
     names = _culprits(engine, inside, max(reach, 1.0) * step, layout)
     if np.isfinite(search.logp_after):
-        return f"logp has a jump in {names}"
+        is_noisy = isinstance(engine.method, NoisyThinning)
+        return f"logp has a jump in {names}" + is_noisy * ", or its batches are very noisy there"
     return f"logp has a wall in {names} (it or its gradient is -inf or NaN beyond)"
 
 

@@ -6,6 +6,8 @@ from any `d + 1` points. Zig-Zag depends on which root of `S` it moves along; th
 symmetric root of the correlation matrix stay closest to the model's own axes.
 """
 
+import contextlib
+
 import numpy as np
 from scipy.linalg import eigh
 
@@ -81,15 +83,11 @@ def with_couplings(
     z, pulled = _centred(x / blocks.scale, gradient * blocks.scale)
     following = z[:, few].T @ z - pulled[:, few].T @ pulled
     own = np.equal.outer(few, np.arange(x.shape[1]))
-    span = np.linalg.qr(np.vstack([blocks.basis, own, following]).T)[0]
-    try:
-        axes, lengths = _fisher_axes(z @ span, pulled @ span, bounded)
-    except np.linalg.LinAlgError:
-        return blocks
-    keep = np.abs(np.log(lengths**2)) > np.log(_WORTH_A_COUPLING)
-    return _with_directions(
-        blocks.centre, blocks.scale, (span @ axes[:, keep]).T, lengths[keep] ** 2
-    )
+    directions = np.vstack([blocks.basis, own, following])
+    with contextlib.suppress(np.linalg.LinAlgError):
+        basis, variances = _misfits(directions, z, pulled, bounded, _WORTH_A_COUPLING)
+        return _with_directions(blocks.centre, blocks.scale, basis, variances)
+    return blocks
 
 
 def from_factor(centre: np.ndarray, factor: np.ndarray, noise: float = 0.0) -> Whitening:
@@ -163,12 +161,20 @@ def _low_rank(
     centre: np.ndarray, scale: np.ndarray, z: np.ndarray, gradient: np.ndarray, bounded: bool
 ) -> Whitening:
     """Correct the diagonal in the few directions where it is most wrong."""
-    span = np.linalg.qr(np.vstack([_leading(z), _leading(gradient)]).T)[0]
+    directions = np.vstack([_leading(z), _leading(gradient)])
+    basis, variances = _misfits(directions, z, gradient, bounded, _WORTH_A_RANK)
+    return _with_directions(centre, scale, basis[:_MOST_RANK], variances[:_MOST_RANK])
+
+
+def _misfits(
+    directions: np.ndarray, z: np.ndarray, gradient: np.ndarray, bounded: bool, factor: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Axes in the span of `directions`, and variances that are off by `factor`, the worst first."""
+    span = np.linalg.qr(directions.T)[0]
     axes, lengths = _fisher_axes(z @ span, gradient @ span, bounded)
     misfit = np.abs(np.log(lengths**2))
-    keep = np.argsort(-misfit)[:_MOST_RANK]
-    keep = keep[misfit[keep] > np.log(_WORTH_A_RANK)]
-    return _with_directions(centre, scale, (span @ axes[:, keep]).T, lengths[keep] ** 2)
+    keep = np.argsort(-misfit)[: np.count_nonzero(misfit > np.log(factor))]
+    return (span @ axes[:, keep]).T, lengths[keep] ** 2
 
 
 def _leading(rows: np.ndarray) -> np.ndarray:

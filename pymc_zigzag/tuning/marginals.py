@@ -14,35 +14,66 @@ _LEAST, _MOST = 0.05, 2.0  # The coefficients that are worth having, and that ar
 # On PyMC's own scale a coordinate is often Gaussian, and is then better left linear. A coefficient
 # must exceed `a + b / draws` there, which Gaussian draws do less than once in a thousand times.
 _BEYOND_CHANCE = 0.1, 100
+_ERRORS = 2.0  # Standard errors by which the draws may claim more of a bend than the scores show.
 _FAR = 5.0  # A tail is measured where the density is a Gaussian's at this many standard deviations.
 _TAILS = (0.1, 0.15, 0.2, 0.3, 0.4, 0.5)  # The coefficients that are tried for it.
 
 
 def fit_marginals(
-    x: np.ndarray, allowed: np.ndarray, likely: np.ndarray, tails: np.ndarray
+    x: np.ndarray, score: np.ndarray, allowed: np.ndarray, likely: np.ndarray, tails: np.ndarray
 ) -> np.ndarray:
     """Transforms for the `allowed` columns of `x` that are skewed or heavy-tailed.
 
-    Each is a least-squares fit to the column's normal Q-Q plot, with no negative coefficient. The
-    `likely` columns need less evidence, and `tails` has the least coefficients of each.
+    Each is a least-squares fit to the column's normal Q-Q plot, with no negative coefficient, and
+    is shrunk to what its `score` bears out. The `likely` columns need less evidence, and `tails`
+    has the least coefficients of each.
     """
-    if not allowed.any():
-        return NO_MARGINALS
-    quantiles = np.sort(x[:, allowed], axis=0)
+    quantiles = np.sort(x, axis=0)
     mean, design = quantiles.mean(axis=0), _design(len(x))
-    unit, left, right = _fit_nonnegative(design, quantiles - mean)
-    unit = np.maximum(unit, np.maximum(left, right) / _MOST)
-    least = np.where(likely[allowed], _LEAST, _BEYOND_CHANCE[0] + _BEYOND_CHANCE[1] / len(x))
-    worthwhile = (np.maximum(left, right) > least * unit) | tails[:, allowed].any(axis=0)
-    worthwhile &= unit > 0
-    left, right = np.maximum([left, right], tails[:, allowed] * unit)
-    origin = mean - design.mean @ [unit, left, right]
+    unit, *bends = _fit_nonnegative(design, quantiles - mean)
+    unit = np.maximum(unit, np.max(bends, axis=0) / _MOST)
+    allowed = allowed & (unit > 0)
+    unit = np.where(allowed, unit, 1.0)
+    least = np.where(likely, _LEAST, _BEYOND_CHANCE[0] + _BEYOND_CHANCE[1] / len(x))
+
+    coefficients = np.array(bends) / unit
+    bent = allowed & (coefficients.max(axis=0) > least)
+    coefficients[:, bent] *= _borne_out(x[:, bent], score[:, bent], *coefficients[:, bent])
+    worthwhile = allowed & ((coefficients.max(axis=0) > least) | tails.any(axis=0))
     if not worthwhile.any():
         return NO_MARGINALS
-    unit = np.where(worthwhile, unit, 1.0)
-    marginals = np.zeros((4, x.shape[1]))
-    marginals[:, allowed] = origin, unit, worthwhile * left / unit, worthwhile * right / unit
-    return marginals
+    coefficients = np.maximum(coefficients, tails) * worthwhile
+    return np.vstack([mean - unit * (design.mean[1:] @ coefficients), unit, coefficients])
+
+
+def marginal_scores(whitening: Whitening, gradient: np.ndarray) -> np.ndarray:
+    """`Σ ∇U`. The mean of column `i` given `xᵢ` is, up to a factor, the slope of that coordinate's
+    marginal potential. On a Gaussian with the covariance `Σ` there is no noise about that mean."""
+    whitening = whitening._replace(speed=np.ones(len(whitening.speed)))
+    return whitening.forward(whitening.transpose(gradient))
+
+
+def _borne_out(x: np.ndarray, score: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The largest share of each transform's bend that the scores leave plausible.
+
+    A few hundred Gaussian draws look skewed by chance, and a needless transform costs gradients.
+    Their scores show far more sharply that they are not. So the score's departure from a straight
+    line is regressed on the departure that the transform predicts.
+    """
+    order, u = np.argsort(x, axis=0), _design(len(x)).centred[0][:, None]
+    fitted, first, second = warp(u, left, right)
+    predicted = _departure(fitted, (u + second / first) / first)
+    found = np.take_along_axis(_departure(x, score), order, axis=0)
+    size = np.sum(predicted**2, axis=0)
+    slope = np.sum(found * predicted, axis=0) / size
+    error = np.linalg.norm((found - slope * predicted) * predicted, axis=0) / size
+    return np.clip(np.nan_to_num(slope + _ERRORS * error, nan=1.0), 0.0, 1.0)
+
+
+def _departure(x: np.ndarray, score: np.ndarray) -> np.ndarray:
+    """Of each column's score from its regression on `x`, in units of that line's spread."""
+    z, score = (x - x.mean(axis=0)) / x.std(axis=0), score - score.mean(axis=0)
+    return score / np.mean(z * score, axis=0) - z
 
 
 def least_tails(evaluate: Evaluate, gaussian: Whitening) -> np.ndarray:

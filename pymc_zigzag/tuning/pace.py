@@ -11,11 +11,13 @@ SHORTEST_INTERVAL = 2.1
 _TOP_SPEED = 4.0  # Faster mixes a slow coordinate sooner, and widens every other one's bound.
 _SPEED_POWER = 0.75  # The share of a coordinate's handicap, in logs, that its speed makes up for.
 _LONGEST_MEMORY = 8  # The autocorrelation time, in draws, to which the slowest coordinate is held.
-# The least interval in warm-up, and the gradients per draw below which it does not go. Less of
-# either makes the fits noisier, and so the kept draws costlier.
+# The least interval in warm-up, and the gradients per draw below which it does not go while fits
+# are made. Less of either makes them noisier, and so the kept draws costlier.
 _CLOSEST, _CHEAP = 0.7, 7
 _DRAWS_PER_GROWTH = 150  # A window may double the interval, and a long one raise it by more.
 _DRAWS_FOR_HASTE = 80  # A shorter window could not show a long memory.
+# A window of so many cheap draws, whose memory is under so many draws, leaves nothing to fit.
+_DRAWS_TO_SETTLE, _SHORT_MEMORY = 200, 4
 _MOST_COST = 400  # The mean gradients per draw beyond which the interval does not grow.
 
 
@@ -37,6 +39,7 @@ class Pace(NamedTuple):
 
     kept: float
     warmup: float
+    is_settled: bool = False  # Whether the draws are as cheap and independent as they will get.
 
 
 def choose_pace(z: np.ndarray, old: Pace, cost: float) -> Pace:
@@ -49,6 +52,9 @@ def choose_pace(z: np.ndarray, old: Pace, cost: float) -> Pace:
     memory = old.warmup * _longest_autocorrelation_time(np.vstack([series, series**2]))
     wanted, growth = memory / _LONGEST_MEMORY, max(len(z) / _DRAWS_PER_GROWTH, 2)
     kept = max(min(wanted, old.kept * min(_MOST_COST / cost, growth)), SHORTEST_INTERVAL)
+    is_easy = cost <= _CHEAP and memory <= _SHORT_MEMORY * SHORTEST_INTERVAL
+    if is_easy and len(z) >= _DRAWS_TO_SETTLE:
+        return Pace(kept, _CLOSEST, is_settled=True)
     closest = max(_CLOSEST, old.kept * _CHEAP / cost)
     return Pace(kept, kept if len(z) < _DRAWS_FOR_HASTE else min(max(wanted, closest), kept))
 

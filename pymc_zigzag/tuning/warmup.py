@@ -1,15 +1,16 @@
 """What warm-up does to an engine at its start and at the end of each window."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from pymc_zigzag.model.layout import Layout
 from pymc_zigzag.options.options import Options
-from pymc_zigzag.process.adjusted import Adjusted
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.marginal import NO_MARGINALS, invert
 from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.tuning.adaptation import Adaptation
-from pymc_zigzag.tuning.choice import false_gradient, has_many_kinks, reason_to_adjust
 from pymc_zigzag.tuning.estimate import LEAST_EIGENVALUE
 from pymc_zigzag.tuning.pace import SHORTEST_INTERVAL, Pace
 from pymc_zigzag.tuning.start import Evaluate
@@ -17,10 +18,10 @@ from pymc_zigzag.tuning.windows import Windows
 
 # Caps on the gradients per draw. Higher lets a badly scaled chain get farther, at that cost.
 _SEARCHING_WORK, _WARMUP_WORK = 150, 3000
-GLANCE, _COSTLY = 5, 30  # Draws between looks at the kinks, from so many gradients per draw on.
+_COSTLY = 30  # Gradients per draw, from which on a window is not waited out for kinks.
 _DRAWS_TO_FIT, _DRAWS_FOR_MARGINALS = 5, 100  # Fewer would fit noise.
 _ROWS_FOR_HASTE = 400  # A very large model keeps fewer draws, and needs them all far apart.
-_DRAWS_FOR_COST = 30  # The latest draws, whose mean cost limits the interval.
+DRAWS_FOR_COST = 30  # The latest draws, whose mean cost limits the interval.
 _GROWTH, _GROWING_WINDOWS = 3, 4  # A scale that grows so, for so long, is taken to have no end.
 _RIDGE_SHARE = 0.1  # Of an even share in a flat direction, what names a variable.
 _FIRST_CEILING = 2.0  # Of an excess rate that is a function. It rises to fit what that returns.
@@ -31,13 +32,13 @@ class Warmup:
     def __init__(self, options: Options, layout: Layout, adaptation: Adaptation) -> None:
         self.options, self.layout, self.adaptation = options, layout, adaptation
         self.growing = np.zeros(layout.size, int)  # Windows in a row in which each scale grew.
-        self.angles, self._is_costly = layout.angles, True
+        self.angles, self.is_costly = layout.angles, True
 
     def begin(
         self, engine: Engine, evaluate: Evaluate, rng: np.random.Generator, length: int | None
     ) -> None:
         """`length` is that of warm-up, if it is known."""
-        self.interval = engine.process.interval  # Between the draws that will be kept.
+        self.pace = Pace(engine.process.interval, engine.process.interval)
         whitening, gaussian = self.adaptation.start(evaluate, engine.anchor.x.copy(), rng)
         engine.place(whitening.centre)
         unwhitened = self.adaptation.kind == "none"
@@ -45,55 +46,29 @@ class Warmup:
         self.windows = Windows(self.layout.size, gaussian, length)
         self._limit_work(engine)
 
-    def choose_method(self, engine: Engine) -> str | None:
-        """Change to the adjusted method if there is a reason to, and return that reason."""
-        options = self.options
-        if not options.may_adjust or not engine.method.has_path:
-            return None
-        kinks = self._minds_kinks()
-        reason = reason_to_adjust(engine, self.windows.recent_stats()["lp"], self.layout, kinks)
-        if reason or not self.windows.searching:  # Bisection takes a false gradient for a jump.
-            reason = false_gradient(engine, self.layout) or reason
-        if kinks and not reason and self.windows.count > _DRAWS_FOR_COST:
-            cost = np.median(self.windows.recent_stats()["n_grad"][-_DRAWS_FOR_COST:])
-            reason = self.adaptation.objection(self._at_full_interval(engine, cost) / self.interval)
-        if reason:
-            engine.method = Adjusted()
-        return reason
-
-    def may_be_held_up(self, engine: Engine) -> bool:
-        """Whether kinks could make the wait for the end of this window costly."""
-        return self._minds_kinks() and engine.method.has_path and self._is_costly
-
-    def is_held_up(self, engine: Engine) -> bool:
-        is_due = self.windows.count % GLANCE == 0 and self.may_be_held_up(engine)
-        return is_due and has_many_kinks(engine)
-
-    def _minds_kinks(self) -> bool:
-        """A kink costs in proportion to the scale, which early windows can overshoot tenfold."""
-        options = self.options
-        may_change = options.may_adjust and not (options.skeleton or options.bound)
-        return may_change and not self.windows.searching
-
     def end(self, engine: Engine) -> None:
-        engine.process.interval = self.interval
+        engine.process.interval = self.pace.kept
 
-    def _at_full_interval(self, engine: Engine, cost: float) -> float:
-        """The gradients per draw. One of them is that at the draw itself."""
-        return 1 + (float(cost) - 1) * self.interval / engine.process.interval
+    def cost(self, average: Callable[[np.ndarray], Any] = np.mean) -> float:
+        """The gradients that a kept draw would take now. One of them is that at the draw itself."""
+        latest = float(average(self.windows.recent_stats()["n_grad"][-DRAWS_FOR_COST:]))
+        return 1 + (latest - 1) * self.pace.kept / self.pace.warmup
 
     def close_window(self, engine: Engine) -> None:
-        old = engine.whitening
         with np.errstate(all="ignore"):
-            new = self._fit(engine)
+            if not (self.pace.is_settled and self._next_pace(engine.whitening).is_settled):
+                self._adapt(engine)
+        self.windows.open_next()
+        self._limit_work(engine)
+
+    def _adapt(self, engine: Engine) -> None:
+        old, new = engine.whitening, self._fit(engine)
         new.scale[self.angles] = np.minimum(new.scale[self.angles], _WIDEST_ANGLE)
         if all(np.isfinite(part).all() for part in new):
             self.growing = (self.growing + 1) * (new.scale > _GROWTH * old.scale)
             if self.growing.any():
                 self.windows.gaussian = False
             install(engine, self.options, new, afresh=self.windows.searching)
-        self.windows.open_next()
-        self._limit_work(engine)
 
     def unsettled(self, engine: Engine) -> list[str]:
         """Variables whose scale never stopped growing, or that only a combination pins down."""
@@ -109,20 +84,19 @@ class Warmup:
     def _fit(self, engine: Engine) -> Whitening:
         old, draws = engine.whitening, self.windows.recent()
         # Draws that are closer than any kept ones would pass for more evidence than they are.
-        usable = self.windows.apart(min(self.interval, SHORTEST_INTERVAL))
+        usable = self.windows.apart(min(self.pace.kept, SHORTEST_INTERVAL))
         usable &= np.isfinite(draws.gradient).all(axis=1)
         if usable.sum() < _DRAWS_TO_FIT:
             return old
         x, gradient = draws.x[usable], draws.gradient[usable]
         x[:, self.angles] = _within_one_turn(x[:, self.angles])
-        cost = self._at_full_interval(engine, draws.stats["n_grad"][-_DRAWS_FOR_COST:].mean())
-        self._is_costly = cost > _COSTLY
-        self.adaptation.review(engine, x, cost, self.windows.searching)
+        self.is_costly = self.cost() > _COSTLY
+        self.adaptation.review(engine, x, self.cost(), self.windows.searching)
         if self.windows.searching:
             return self.adaptation.whitening(old, x, gradient, bounded=False, searching=True)
 
         marginals = (
-            self.adaptation.marginals(x, gradient)
+            self.adaptation.marginals(old, x, gradient)
             if len(x) >= _DRAWS_FOR_MARGINALS
             else NO_MARGINALS
         )
@@ -132,20 +106,20 @@ class Warmup:
             marginals=marginals
         )
         if self.options.interval is None:
-            self._set_pace(engine, new, draws.x, cost)
+            self.pace = self._next_pace(new)
+            engine.process.interval = self.pace.warmup
         return new._replace(speed=self.adaptation.speeds(new, y, gradient))
 
-    def _set_pace(self, engine: Engine, new: Whitening, x: np.ndarray, cost: float) -> None:
+    def _next_pace(self, new: Whitening) -> Pace:
         """From the last window alone, whose draws are evenly spaced.
 
         With older ones, one slow excursion would raise the interval again at each window.
         """
-        latest = x[self.windows.start - self.windows.count :]
+        latest = self.windows.latest()
         latest[:, self.angles] = _within_one_turn(latest[:, self.angles])
         y = invert(new.marginals, latest, np.zeros_like(latest))[0]
-        pace = self.adaptation.pace(new, y, Pace(self.interval, engine.process.interval), cost)
-        has_room = self.windows.capacity >= _ROWS_FOR_HASTE
-        self.interval, engine.process.interval = pace.kept, pace.warmup if has_room else pace.kept
+        pace = self.adaptation.pace(new, y, self.pace, self.cost())
+        return pace if self.windows.capacity >= _ROWS_FOR_HASTE else Pace(pace.kept, pace.kept)
 
 
 def _within_one_turn(angles: np.ndarray) -> np.ndarray:
