@@ -1,4 +1,4 @@
-"""The cost of a logistic regression against its rows, with subsampling and with nutpie.
+"""The cost of a logistic regression against its rows, with subsampling, without, and with nutpie.
 
 python benchmarks/tall.py [FOLDER]
 """
@@ -25,7 +25,7 @@ from scipy.special import expit
 import pymc_zigzag as zz
 
 ROWS = (10_000, 100_000, 1_000_000, 10_000_000)
-MOST_ROWS_FOR_NUTS = 100_000  # Its cost is in proportion to the rows, and is drawn on from here.
+MOST_ROWS_IN_FULL = 100_000  # That cost is in proportion to the rows, and is drawn on from here.
 RUN = {"draws": 1000, "chains": 4, "cores": 1}
 QUIET = {"random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
 
@@ -78,6 +78,13 @@ def subsampled(rows):
     return seconds / least_ess(idata)
 
 
+def on_all_rows(rows):
+    idata = zz.sample(model=build(rows)[0], **RUN | {"chains": 2}, **QUIET)
+    cost = idata.sample_stats.attrs["sampling_time"] / least_ess(idata)
+    print(f"zz.sample on all {rows:,} rows: {1 / cost:.3g} ESS per second", flush=True)
+    return cost
+
+
 def with_nuts(rows):
     compiled, began = nutpie.compile_pymc_model(build(rows)[0]), time.perf_counter()
     idata = nutpie.sample(compiled, seed=1, progress_bar=False, **RUN | {"chains": 2})
@@ -91,15 +98,17 @@ if __name__ == "__main__":
     print(f"|{' ---: |' * 7}")
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         ours = pool.map(subsampled, ROWS, chunksize=1)
-    few = [rows for rows in ROWS if rows <= MOST_ROWS_FOR_NUTS]
-    theirs = [with_nuts(rows) for rows in few]
+    few = [rows for rows in ROWS if rows <= MOST_ROWS_IN_FULL]
+    later = np.array([few[-1], ROWS[-1]])
 
     figure, ax = plt.subplots(figsize=(6.5, 4), layout="constrained")
-    ax.loglog(few, theirs, "o-", color="#c2410c", label="NUTS (nutpie)")
-    later = np.array([few[-1], ROWS[-1]])
-    ax.loglog(
-        later, theirs[-1] * later / few[-1], ":", color="#c2410c", label="NUTS, in proportion"
-    )
+    for label, run, colour in (
+        ("NUTS (nutpie)", with_nuts, "#c2410c"),
+        ("zz.sample on all rows", on_all_rows, "#64748b"),
+    ):
+        costs = [run(rows) for rows in few]
+        ax.loglog(few, costs, "o-", color=colour, label=label)
+        ax.loglog(later, costs[-1] * later / few[-1], ":", color=colour)
     ax.loglog(ROWS, ours, "o-", color="#2563eb", label="subsample=True")
     ax.set(xlabel="rows", ylabel="seconds per effective sample, all set-up included")
     ax.legend(frameon=False)
