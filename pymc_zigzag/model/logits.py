@@ -3,8 +3,6 @@
 Each rule is an identity, for a graph that PyTensor has stabilised and not yet differentiated.
 """
 
-import itertools
-
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
@@ -39,12 +37,15 @@ def _one_shift(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
         return [_log_sum_exp(inputs[0], inputs[0].max(node.op.axis, initial=-np.inf), node.op.axis)]
     if _name(node) != "Add":
         return None
-    for logarithm, shift in itertools.permutations(inputs, 2):  # As PyTensor 2 spells it.
-        if _is_shifted_sum(logarithm, shift):
-            others = list(inputs)
-            others.remove(logarithm)
-            others.remove(shift)
-            return [sum(others, _log_sum_exp(shift.owner.inputs[0], shift, _axes(shift.owner)))]
+    logarithms = [term for term in inputs if _inside(term, "Log", "Sum", "Switch")]
+    for logarithm in logarithms:  # As PyTensor 2 spells it.
+        for shift in inputs:
+            if _inside(shift, "Max") and _is_shifted_sum(logarithm, shift):
+                others = list(inputs)
+                others.remove(logarithm)
+                others.remove(shift)
+                x, axes = shift.owner.inputs[0], _axes(shift.owner)
+                return [sum(others, _log_sum_exp(x, shift, axes))]
     return None
 
 
@@ -57,8 +58,6 @@ def _log_sum_exp(x: Variable, largest: Variable, axis: tuple[int, ...]) -> Varia
 
 
 def _is_shifted_sum(logarithm: Variable, shift: Variable) -> bool:
-    if not (_inside(logarithm, "Log", "Sum", "Switch") and _inside(shift, "Max")):
-        return False
     x, axis = shift.owner.inputs[0], shift.owner.op.axis
     kept = pt.expand_dims(shift, _axes(shift.owner))
     terms = pt.switch(pt.isinf(kept), pt.exp(kept), pt.exp(x - kept))
