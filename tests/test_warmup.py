@@ -127,9 +127,12 @@ def test_chance_gives_no_gaussian_a_marginal_transform_and_a_skewed_law_keeps_it
     np.testing.assert_array_equal(transformed(marginals), np.arange(50, 100))
 
 
-@pytest.mark.parametrize(("arrival", "kept"), [(0, 133), (110, 80), (185, 64)])
-def test_fits_leave_out_the_climb_but_keep_a_third_of_the_draws(arrival, kept):
-    windows = Windows(5, gaussian=False)
+@pytest.mark.parametrize(
+    ("arrival", "funnel", "kept"),
+    [(0, False, 133), (110, False, 80), (185, False, 64), (110, True, 161)],
+)
+def test_fits_leave_out_the_climb_but_keep_a_third_of_the_draws(arrival, funnel, kept):
+    windows = Windows(5, gaussian=False, funnel=funnel)
     windows.ring.stats["lp"] = -100.0 * np.maximum(arrival - np.arange(windows.capacity), 0)
     while windows.count < 190:
         windows.add(windows.end - windows.count, 2.1)

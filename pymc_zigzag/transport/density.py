@@ -89,6 +89,8 @@ class Transported(Density):
 class _Adaptation(Adaptation):
     """The chain has climbed already, and the latent coordinates start out white."""
 
+    has_funnel = True
+
     def __init__(self, options: Options, layout: Layout, fit: Fit, noisy: bool) -> None:
         super().__init__(options, layout)
         self.hyper, self.latent = fit.transport.map.hyper, np.sort(fit.transport.map.latent)

@@ -17,6 +17,8 @@ from pymc_zigzag.tuning.work import work
 class Adaptation:
     """For a model's own unconstrained coordinates. Other densities override what differs."""
 
+    has_funnel = False
+
     def __init__(self, options: Options, layout: Layout) -> None:
         self.kind = options.whitening_kind(layout.size)
         self.transformable = ~layout.angles & options.may_transform(layout.size)

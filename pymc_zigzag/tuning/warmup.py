@@ -43,7 +43,7 @@ class Warmup:
         engine.place(whitening.centre)
         unwhitened = self.adaptation.kind == "none"
         install(engine, self.options, engine.whitening if unwhitened else whitening, True)
-        self.windows = Windows(self.layout.size, gaussian, length)
+        self.windows = Windows(self.layout.size, gaussian, length, self.adaptation.has_funnel)
         self._limit_work(engine)
 
     def end(self, engine: Engine) -> None:
@@ -90,8 +90,9 @@ class Warmup:
             return old
         x, gradient = draws.x[usable], draws.gradient[usable]
         x[:, self.angles] = _within_one_turn(x[:, self.angles])
-        self.is_costly = self.cost() > _COSTLY
-        self.adaptation.review(engine, x, self.cost(), self.windows.searching)
+        cost = self.cost()
+        self.is_costly = cost > _COSTLY
+        self.adaptation.review(engine, x, cost, self.windows.searching)
         if self.windows.searching:
             return self.adaptation.whitening(old, x, gradient, bounded=False, searching=True)
 

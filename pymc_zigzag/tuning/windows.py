@@ -11,6 +11,7 @@ from pymc_zigzag.process.state import Draws
 _SEARCH = 100  # Without a Gaussian start, this many draws go to finding the posterior.
 # More windows adapt sooner, and each costs a fit in Python.
 _ENDS = (10, 20, 30, 40, 50, 60, 80, 100, 125, 150, 190, 250, 350, 550, 900)
+_ENDS_IN_A_FUNNEL = (10, 20, 30, 40, 50, 60, 80, 100, 150, 230, 350, 550, 900)
 _ENDS_AFTER_GAUSSIAN_START = (40, 130, 350, 900)
 _LAST_END = 0.9  # Of warm-up. The rest is for the bound to learn the last whitening.
 _STRETCH = 1.4  # The factor by which a window may run on, so that no short one has to follow.
@@ -19,6 +20,7 @@ _HISTORY_ROWS = 200, 1000
 # The share of the draws so far that a fit uses. More is less noisy, and reaches back to the climb.
 _SHARE_GAUSSIAN, _SHARE_SEARCHING, _SHARE_LATER = 0.9, 0.34, 0.7
 # How far logp ranges within a posterior: a constant, and a multiple of the root of the dimension.
+# More counts walls that lie farther out, and takes more overflow for one.
 _LOGP_SPREAD = 5, 3
 # Draws that show the level of logp, and the last window after which a rise in it is taken for the
 # climb. Later ones would take the neck of a funnel for the posterior.
@@ -30,8 +32,11 @@ def logp_spread(size: int) -> float:
 
 
 class Windows:
-    def __init__(self, size: int, gaussian: bool, length: int | None = None) -> None:
-        self.count, self.gaussian = 0, gaussian
+    def __init__(
+        self, size: int, gaussian: bool, length: int | None = None, funnel: bool = False
+    ) -> None:
+        """In a `funnel`, logp rises and falls with the scales, and so does not show the climb."""
+        self.count, self.gaussian, self._funnel = 0, gaussian, funnel
         self._arrival = 0  # The draws before this one are of the climb to the posterior.
         self._last_end = int(_LAST_END * length) if length else 0
         self.open_next()
@@ -52,7 +57,8 @@ class Windows:
         """So many rows of `room` have been filled."""
         self._spacing[self.count % self.capacity :][:count] = interval
         self.count += count
-        if self.count == self.end and _SEARCH < self.count <= _LATEST_ARRIVAL and not self.gaussian:
+        is_due = self.count == self.end and _SEARCH < self.count <= _LATEST_ARRIVAL
+        if is_due and not (self.gaussian or self._funnel):
             self._drop_the_climb()
 
     def _drop_the_climb(self) -> None:
@@ -85,7 +91,8 @@ class Windows:
         return self.ring.stats[self._recent_slots()]
 
     def open_next(self) -> None:
-        ends = _ENDS_AFTER_GAUSSIAN_START if self.gaussian else _ENDS
+        ends = _ENDS_IN_A_FUNNEL if self._funnel else _ENDS
+        ends = _ENDS_AFTER_GAUSSIAN_START if self.gaussian else ends
         self.start = self.count
         self.end: int = next((end for end in ends if end > self.count), 2 * self.count)
         if max(self.count, _SEARCH) < self._last_end < _STRETCH * self.end and self.end > _SEARCH:
