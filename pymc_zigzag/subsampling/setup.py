@@ -33,7 +33,7 @@ _SMALLEST_BATCH, _PAIRS = 64, 32  # Pairs of estimates measure the noise of each
 _QUIET_RATE, _NOISY_RATE = 1.5, 3.0  # Estimates per unit of time: always, and per unit of noise.
 _UPKEEP = 200, 5  # Of an estimate, in rows: a constant, and a multiple of the parameters.
 _HOPELESS = 1.5  # A size with this much more work than the best ends the search.
-_LEAST_GAIN = 1.5  # In rows read, though a batch's cost more. Below it the user is warned.
+_LEAST_GAIN = 1.5  # Below it the user is warned. It counts rows, which cost more in a batch.
 
 
 def no_gain(why: str) -> Notice:

@@ -91,7 +91,7 @@ class Windows:
         return self.ring.stats[self._recent_slots()]
 
     def open_next(self) -> None:
-        ends = _ENDS_IN_A_FUNNEL if self._funnel else _ENDS
+        ends: tuple[int, ...] = _ENDS_IN_A_FUNNEL if self._funnel else _ENDS
         ends = _ENDS_AFTER_GAUSSIAN_START if self.gaussian else ends
         self.start = self.count
         self.end: int = next((end for end in ends if end > self.count), 2 * self.count)
