@@ -195,3 +195,31 @@ def test_a_view_of_a_read_only_constant_can_be_broadcast():
     base.flags.writeable = False
     [filled] = evaluate([pt.second(pt.constant(np.zeros((4, 1))), x)], {x: view})
     np.testing.assert_array_equal(filled, np.full((4, 1), 3.0))
+
+
+@pytest.mark.parametrize("options", [{}, {"subsample": True}], ids=["plain", "subsample"])
+@pytest.mark.parametrize("ones", [lambda draw: pt.ones(draw.shape), pt.ones_like])
+def test_the_shape_of_a_draw_is_not_random(ones, options):
+    with pm.Model():
+        mu = X @ pm.Normal("b", shape=2)
+        pm.Potential("y", -0.5 * ones(2 * pm.Normal.dist(mu)) * (Y - mu) ** 2)
+        assert_gaussian(native(1000, **options).posterior["b"], X, Y)
+
+
+def test_the_logp_of_a_mixture_in_a_potential_is_not_random():
+    counts = np.array([0, 0, 3, 1])
+    with pm.Model():
+        rate = pt.exp(pm.Normal("a", shape=4))
+        pm.Potential("y", pm.logp(pm.ZeroInflatedPoisson.dist(0.7, rate), counts))
+        draws = native().posterior["a"]
+    grid = np.linspace(-8, 8, 2001)
+    weights = stats.norm.pdf(grid) * (0.3 + 0.7 * np.exp(-np.exp(grid)))
+    assert_mean(draws[..., 0], np.average(grid, weights=weights))
+
+
+@pytest.mark.parametrize("use", [pt.sum, lambda draw: draw[draw > 0].shape[0]])
+def test_the_value_of_a_draw_is_random(use):
+    with pm.Model():
+        pm.Potential("y", pm.Normal("a") * use(pm.Normal.dist(shape=5)))
+        with pytest.raises(ValueError, match="logp is random"):
+            native()

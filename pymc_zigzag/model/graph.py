@@ -20,23 +20,20 @@ from pymc_zigzag.model.indexing import guard_moving_indices
 from pymc_zigzag.model.interpreter import Values
 from pymc_zigzag.model.layout import Point, quoted
 from pymc_zigzag.model.logits import fewer_exponentials
+from pymc_zigzag.model.randomness import is_random, with_shapes_inferred
 from pymc_zigzag.model.rewriting import rebuilt, sparse_with_matrices
 
 
 def logp_of(model: Model) -> Variable:
     keep_logp_usable(model)
-    return lowered([model.logp()])[0]
+    return with_shapes_inferred(lowered([model.logp()]))[0]
 
 
 def terms_of(model: Model) -> dict[str, Variable]:
     """The entries of logp, by the name of their variable or potential."""
     keep_logp_usable(model)
     names = [variable.name for variable in model.basic_RVs + model.potentials]
-    return dict(zip(names, lowered(model.logp(sum=False)), strict=True))
-
-
-def is_random(graph: Variable) -> bool:
-    return any(isinstance(source.type, RandomType) for source in graph_inputs([graph]))
+    return dict(zip(names, with_shapes_inferred(lowered(model.logp(sum=False))), strict=True))
 
 
 def shared_data(outputs: Sequence[Variable]) -> list[Variable]:

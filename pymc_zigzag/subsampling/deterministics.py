@@ -4,9 +4,9 @@ from pymc.model import Model
 from pytensor.graph.traversal import toposort
 
 from pymc_zigzag.model.canonical import canonical
-from pymc_zigzag.model.graph import is_random
 from pymc_zigzag.model.interpreter import Values, descendants, survey
 from pymc_zigzag.model.minibatch import has_minibatch
+from pymc_zigzag.model.randomness import is_random
 
 
 def costly(model: Model, given: Values, n_rows: int) -> list[str]:

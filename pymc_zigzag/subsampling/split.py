@@ -12,11 +12,12 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_zigzag.model.canonical import canonical
-from pymc_zigzag.model.graph import Graph, flattened, is_random, terms_of
+from pymc_zigzag.model.graph import Graph, flattened, terms_of
 from pymc_zigzag.model.indexing import check_indices
 from pymc_zigzag.model.interpreter import Values, descendants, survey
 from pymc_zigzag.model.layout import Point, quoted
 from pymc_zigzag.model.minibatch import Unreadable, mean_over_batches
+from pymc_zigzag.model.randomness import is_random
 from pymc_zigzag.subsampling.parameters import fewest
 from pymc_zigzag.subsampling.rows import Entangled, Rows
 from pymc_zigzag.subsampling.sums import Sum, sums_in
