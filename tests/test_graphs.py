@@ -206,6 +206,16 @@ def test_the_shape_of_a_draw_is_not_random(ones, options):
         assert_gaussian(native(1000, **options).posterior["b"], X, Y)
 
 
+def test_the_shape_of_a_draw_lets_a_coefficient_stick():
+    with pm.Model():
+        mu = X[:20, 0] * (pm.Bernoulli("g", 0.5) * pm.Normal("b"))
+        pm.Potential("y", -0.5 * pt.ones(pm.Normal.dist(shape=20).shape) * (Y[:20] - mu) ** 2)
+        flags = native(sticky=True).posterior["g"]
+    precision = 1 + X[:20, 0] @ X[:20, 0]
+    odds = np.exp((X[:20, 0] @ Y[:20]) ** 2 / (2 * precision)) / np.sqrt(precision)
+    assert_mean(flags, odds / (1 + odds))
+
+
 def test_the_logp_of_a_mixture_in_a_potential_is_not_random():
     counts = np.array([0, 0, 3, 1])
     with pm.Model():
