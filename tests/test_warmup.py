@@ -128,11 +128,11 @@ def test_chance_gives_no_gaussian_a_marginal_transform_and_a_skewed_law_keeps_it
 
 
 @pytest.mark.parametrize(
-    ("arrival", "funnel", "kept"),
-    [(0, False, 133), (110, False, 80), (185, False, 64), (110, True, 161)],
+    ("arrival", "shown", "kept"),
+    [(0, True, 133), (110, True, 80), (185, True, 64), (110, False, 161)],
 )
-def test_fits_leave_out_the_climb_but_keep_a_third_of_the_draws(arrival, funnel, kept):
-    windows = Windows(5, gaussian=False, funnel=funnel)
+def test_fits_leave_out_the_climb_but_keep_a_third_of_the_draws(arrival, shown, kept):
+    windows = Windows(5, gaussian=False, shows_climb=shown)
     windows.ring.stats["lp"] = -100.0 * np.maximum(arrival - np.arange(windows.capacity), 0)
     while windows.count < 190:
         windows.add(windows.end - windows.count, 2.1)

@@ -25,6 +25,8 @@ class StickyAdaptation(Adaptation):
     to fit all coefficients at once. Each evaluation of the model fills in `latest_log_kappa`.
     """
 
+    shows_climb = False  # logp rises and falls with the number of coefficients that are in.
+
     def __init__(
         self,
         options: Options,

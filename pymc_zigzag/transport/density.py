@@ -89,7 +89,7 @@ class Transported(Density):
 class _Adaptation(Adaptation):
     """The chain has climbed already, and the latent coordinates start out white."""
 
-    has_funnel = True
+    shows_climb = False  # In a funnel, logp rises and falls with the scales.
 
     def __init__(self, options: Options, layout: Layout, fit: Fit, noisy: bool) -> None:
         super().__init__(options, layout)

@@ -17,7 +17,7 @@ from pymc_zigzag.tuning.work import work
 class Adaptation:
     """For a model's own unconstrained coordinates. Other densities override what differs."""
 
-    has_funnel = False
+    shows_climb = True  # Whether a low logp marks a draw from before the posterior was reached.
 
     def __init__(self, options: Options, layout: Layout) -> None:
         self.kind = options.whitening_kind(layout.size)

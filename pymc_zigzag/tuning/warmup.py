@@ -43,7 +43,7 @@ class Warmup:
         engine.place(whitening.centre)
         unwhitened = self.adaptation.kind == "none"
         install(engine, self.options, engine.whitening if unwhitened else whitening, True)
-        self.windows = Windows(self.layout.size, gaussian, length, self.adaptation.has_funnel)
+        self.windows = Windows(self.layout.size, gaussian, length, self.adaptation.shows_climb)
         self._limit_work(engine)
 
     def end(self, engine: Engine) -> None:

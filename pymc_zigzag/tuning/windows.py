@@ -11,7 +11,7 @@ from pymc_zigzag.process.state import Draws
 _SEARCH = 100  # Without a Gaussian start, this many draws go to finding the posterior.
 # More windows adapt sooner, and each costs a fit in Python.
 _ENDS = (10, 20, 30, 40, 50, 60, 80, 100, 125, 150, 190, 250, 350, 550, 900)
-_ENDS_IN_A_FUNNEL = (10, 20, 30, 40, 50, 60, 80, 100, 150, 230, 350, 550, 900)
+_ENDS_WITH_HIDDEN_CLIMB = (10, 20, 30, 40, 50, 60, 80, 100, 150, 230, 350, 550, 900)
 _ENDS_AFTER_GAUSSIAN_START = (40, 130, 350, 900)
 _LAST_END = 0.9  # Of warm-up. The rest is for the bound to learn the last whitening.
 _STRETCH = 1.4  # The factor by which a window may run on, so that no short one has to follow.
@@ -33,10 +33,10 @@ def logp_spread(size: int) -> float:
 
 class Windows:
     def __init__(
-        self, size: int, gaussian: bool, length: int | None = None, funnel: bool = False
+        self, size: int, gaussian: bool, length: int | None = None, shows_climb: bool = True
     ) -> None:
-        """In a `funnel`, logp rises and falls with the scales, and so does not show the climb."""
-        self.count, self.gaussian, self._funnel = 0, gaussian, funnel
+        """Short windows after the search pay only if logp `shows_climb`, so that it is left out."""
+        self.count, self.gaussian, self._shows_climb = 0, gaussian, shows_climb
         self._arrival = 0  # The draws before this one are of the climb to the posterior.
         self._last_end = int(_LAST_END * length) if length else 0
         self.open_next()
@@ -58,7 +58,7 @@ class Windows:
         self._spacing[self.count % self.capacity :][:count] = interval
         self.count += count
         is_due = self.count == self.end and _SEARCH < self.count <= _LATEST_ARRIVAL
-        if is_due and not (self.gaussian or self._funnel):
+        if is_due and self._shows_climb and not self.gaussian:
             self._drop_the_climb()
 
     def _drop_the_climb(self) -> None:
@@ -91,7 +91,7 @@ class Windows:
         return self.ring.stats[self._recent_slots()]
 
     def open_next(self) -> None:
-        ends: tuple[int, ...] = _ENDS_IN_A_FUNNEL if self._funnel else _ENDS
+        ends: tuple[int, ...] = _ENDS if self._shows_climb else _ENDS_WITH_HIDDEN_CLIMB
         ends = _ENDS_AFTER_GAUSSIAN_START if self.gaussian else ends
         self.start = self.count
         self.end: int = next((end for end in ends if end > self.count), 2 * self.count)
