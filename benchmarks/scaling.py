@@ -4,12 +4,12 @@ import os
 
 os.environ["OMP_NUM_THREADS"] = "1"
 
-import itertools
 import logging
 import subprocess
 import sys
 import time
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -75,22 +75,31 @@ def dimension():
             )
 
 
+def run_groups(model, draws=300):
+    kept = {"var_names": [model.free_RVs[0].name], "discard_tuned_samples": False}
+    return zz.sample(draws, tune=draws, chains=1, model=model, **kept, **QUIET)
+
+
+def costs_of_groups(model):
+    """The seconds per gradient, and those to the first draw, less compilation."""
+    idata = run_groups(model)
+    gradients = gradients_spent(idata, include_warmup=True)
+    return seconds(idata) / gradients, seconds(run_groups(model, 1))
+
+
 def groups():
-    """Set-up is the time to the first draw, less compilation."""
-    for build, count in itertools.product((counties, ordered_ratings), (400, 4000)):
-        with pm.Model() as model:
-            build(count)
-
-            def run(draws=300, model=model):
-                kept = {"var_names": [model.free_RVs[0].name], "discard_tuned_samples": False}
-                return zz.sample(draws, tune=draws, chains=1, **kept, **QUIET)
-
-            idata = run()
-            gradients = gradients_spent(idata, include_warmup=True)
+    """The sizes take turns for three rounds, since a machine's speed drifts."""
+    for build in (counties, ordered_ratings):
+        models = {count: pm.Model() for count in (400, 4000)}
+        for count, model in models.items():
+            with model:
+                build(count)
+        rounds = [[costs_of_groups(model) for model in models.values()] for _ in range(3)]
+        for count, (each, set_up) in zip(models, np.median(rounds, axis=0), strict=True):
+            peak = peak_megabytes(partial(run_groups, models[count]))
             print(
-                f"{build.__name__}, {count} groups: "
-                f"{1e6 * seconds(idata) / gradients:.0f} µs per gradient, "
-                f"set-up {seconds(run(1)):.2f} s, peak {peak_megabytes(run):.0f} MB"
+                f"{build.__name__}, {count} groups: {1e6 * each:.0f} µs per gradient, "
+                f"set-up {set_up:.2f} s, peak {peak:.0f} MB"
             )
 
 
