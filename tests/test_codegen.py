@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 import pytest
 from support import assert_gaussian, compiled_and_true, native
 
+from pymc_zigzag.model.codegen import tiling
 from pymc_zigzag.model.codegen.functions import FUNCTIONS, Function
 from pymc_zigzag.model.codegen.statements import NodeCall, Repeat
 
@@ -64,7 +65,11 @@ STEPS = [
 @pytest.mark.parametrize(
     "seed", [*range(6), *(pytest.param(k, marks=pytest.mark.slow) for k in range(6, 40))]
 )
-def test_random_graphs(seed):
+@pytest.mark.parametrize("in_tiles", [False, True])
+def test_random_graphs(seed, in_tiles, monkeypatch):
+    if in_tiles:  # So short that these small arrays have several.
+        monkeypatch.setattr(tiling, "_TILE", 8)
+        monkeypatch.setattr(tiling, "_FEWEST_ROWS", 9)
     rng = np.random.default_rng(seed)
     with pm.Model() as model:
         value = pm.Flat("x", shape=tuple(rng.choice([1, 2, 3, 9, 17], 3).tolist()))
@@ -77,6 +82,51 @@ def test_random_graphs(seed):
             )
         pm.Potential("total", (value * rng.normal(size=value.type.shape)).sum())
     assert_agrees(model)
+
+
+def ordered(eta, y):
+    cuts = pm.Normal("cuts", [-1, 1], transform=pm.distributions.transforms.ordered)
+    pm.OrderedLogistic("y", eta, cuts, observed=y, compute_p=False)
+
+
+def mixture(eta, y):
+    means = eta[:, None] + pm.Normal("m", shape=3)
+    pm.NormalMixture("y", pm.Dirichlet("w", np.ones(3)), means, observed=y)
+
+
+def normalised(eta, y):
+    """Each row needs a total of all rows, and so does its gradient."""
+    pm.Normal("y", (eta - eta.mean()) / eta.std(), observed=y)
+
+
+def lagged(eta, y):
+    """Each row needs its neighbour, which may be in another tile."""
+    pm.Normal("y", pt.tanh(eta)[1:] * pt.tanh(eta)[:-1], observed=y[1:])
+
+
+def long_model(likelihood, rows):
+    rng = np.random.default_rng(0)
+    with pm.Model() as model:
+        eta = rng.normal(size=(rows, 3)) @ pm.Normal("b", shape=3)
+        eta += pm.Normal("a", shape=20)[rng.integers(20, size=rows)]
+        likelihood(eta, rng.integers(3, size=rows))
+    return model
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "rows"), [(ordered, 1536), (mixture, 1541), (normalised, 1545), (lagged, 1535)]
+)
+def test_many_rows_are_taken_in_tiles(likelihood, rows):
+    """The last tile is whole, has rows left over, is one vector long, or is nearly whole."""
+    assert_agrees(long_model(likelihood, rows))
+
+
+def test_few_numbers_are_held_for_each_row():
+    small, large = (
+        compiled_and_true(long_model(ordered, rows))[0].program.bound_to([]).arrays[0].size
+        for rows in (2000, 4000)
+    )
+    assert large - small <= 2 * 2000  # All rows at once would take over 30 each.
 
 
 def scan(*arguments, **options):

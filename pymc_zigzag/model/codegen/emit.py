@@ -7,9 +7,10 @@ from llvmlite import ir
 
 from pymc_zigzag.model.codegen.functions import FUNCTIONS, NEUTRAL
 from pymc_zigzag.model.codegen.lanes import DOUBLE, WORD, Lanes, vector
-from pymc_zigzag.model.codegen.memory import LIBERTIES, Memory, Row
-from pymc_zigzag.model.codegen.schedule import Loop, Repeated, Schedule
+from pymc_zigzag.model.codegen.memory import LIBERTIES, Memory, Row, Tile
+from pymc_zigzag.model.codegen.schedule import Loop, Repeated, Schedule, Tiled
 from pymc_zigzag.model.codegen.statements import Access, Buffer, Operand, Statement
+from pymc_zigzag.model.codegen.tiling import Pass
 from pymc_zigzag.process.foreign import EVALUATIONS
 
 NAME = "evaluate"
@@ -32,17 +33,22 @@ def _evaluations(memory: Memory) -> ir.Value:
     return memory.builder.gep(memory.context, [WORD(EVALUATIONS)])
 
 
-def _emit(schedule: Schedule, memory: Memory, time: list[ir.Value]) -> None:
+def _emit(
+    schedule: Schedule, memory: Memory, time: list[ir.Value], tile: Tile | None = None
+) -> None:
     builder = memory.builder
     for step in schedule:
         if isinstance(step, Repeated):
-            with _counting(builder, step.n_steps) as now:
+            with _counting(builder, WORD(0), WORD(step.n_steps)) as now:
                 _emit(step.schedule, memory, [now])
+        elif isinstance(step, Tiled):
+            with _tiles(builder, step.rows) as rows:
+                _emit(step.schedule, memory, time, rows)
         elif isinstance(step, Loop):
             with contextlib.ExitStack() as nest:
                 *outer, length = step.statements[0].shape
-                counters = [nest.enter_context(_counting(builder, n)) for n in outer]
-                _InnerLoop(step, memory, time + counters).emit(length)
+                counters = [nest.enter_context(_counting(builder, WORD(0), WORD(n))) for n in outer]
+                _InnerLoop(step, memory, time + counters, tile).emit(length)
         else:
             for access in step.reads + step.writes:
                 memory.start_of(access.buffer)
@@ -57,17 +63,28 @@ def _emit(schedule: Schedule, memory: Memory, time: list[ir.Value]) -> None:
 
 
 @contextlib.contextmanager
-def _counting(builder: ir.IRBuilder, stop: int, step: int = 1) -> Iterator[ir.Value]:
-    """`for counter in range(0, stop, step)`, which must not be empty."""
+def _tiles(builder: ir.IRBuilder, rows: Pass) -> Iterator[Tile]:
+    end = WORD(rows.n_rows // _WIDTH * _WIDTH)
+    with _counting(builder, WORD(0), end, rows.length) as first:
+        stop = builder.add(first, WORD(rows.length))
+        is_last = builder.icmp_signed(">=", stop, end)
+        yield Tile(rows, first, builder.select(is_last, end, stop), is_last)
+
+
+@contextlib.contextmanager
+def _counting(
+    builder: ir.IRBuilder, start: ir.Value, stop: ir.Value, step: int = 1
+) -> Iterator[ir.Value]:
+    """`for counter in range(start, stop, step)`, which must not be empty."""
     before, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
     builder.branch(body)
     builder.position_at_end(body)
     counter = builder.phi(WORD)
     yield counter
     following = builder.add(counter, WORD(step))
-    counter.add_incoming(WORD(0), before)
+    counter.add_incoming(start, before)
     counter.add_incoming(following, builder.block)
-    builder.cbranch(builder.icmp_signed("<", following, WORD(stop)), body, after)
+    builder.cbranch(builder.icmp_signed("<", following, stop), body, after)
     builder.position_at_end(after)
 
 
@@ -80,39 +97,49 @@ def _local(builder: ir.IRBuilder, kind: ir.Type, count: int = 1) -> ir.Value:
 class _InnerLoop:
     """Whole vectors along the last axis, and then a shorter one for the entries that are left."""
 
-    def __init__(self, loop: Loop, memory: Memory, outer: Sequence[ir.Value]) -> None:
-        self.loop, self.memory, self.builder = loop, memory, memory.builder
+    def __init__(
+        self, loop: Loop, memory: Memory, outer: Sequence[ir.Value], tile: Tile | None
+    ) -> None:
+        self.loop, self.memory, self.builder, self.tile = loop, memory, memory.builder, tile
         made = {statement.target.buffer for statement in loop.statements}
         # By the `id` of an operand or a target. What the loop does not move along is read ahead.
         self.rows: dict[int, Row] = {}
         self.fixed: dict[int, Lanes] = {}
         for statement in loop.statements:
             if statement.target.buffer not in loop.unstored:
-                self.rows[id(statement.target)] = memory.row(statement.target, outer)
+                self.rows[id(statement.target)] = memory.row(statement.target, outer, tile)
             for operand in statement.operands:
                 if isinstance(operand, float) or getattr(operand, "buffer", None) in made:
                     continue
-                row = self.rows[id(operand)] = memory.row(operand, outer)
+                row = self.rows[id(operand)] = memory.row(operand, outer, tile)
                 if row.is_fixed:
                     self.fixed[id(operand)] = row.load([row.start])
 
     def emit(self, length: int) -> None:
-        builder, rest = self.builder, length % _WIDTH
-        totals = [s for s in self.loop.statements if s.combine in NEUTRAL and self._is_fixed(s)]
-        parts: dict[int, list[Lanes]] = {id(statement): [] for statement in totals}
+        tile, rest = self.tile, length % _WIDTH
+        end = WORD(length - rest)
         if length >= _WIDTH:
-            running = {id(s): _local(builder, ir.VectorType(DOUBLE, _WIDTH)) for s in totals}
-            for s in totals:
-                builder.store(self._number(NEUTRAL[str(s.combine)], _WIDTH).value, running[id(s)])
-            with _counting(builder, length - rest, _WIDTH) as i:
-                for s, value in self._body(i, _WIDTH):
-                    self._put(s, [running[id(s)]], value)
-            for s in totals:
-                parts[id(s)] += self.rows[id(s.target)].load([running[id(s)]]).split()
-        for s, value in self._body(WORD(length - rest), rest) if rest else ():
-            parts[id(s)] += value.split()
+            self._vectors(*((tile.first, tile.stop) if tile else (WORD(0), end)))
+        if rest:
+            with self.builder.if_then(tile.is_last) if tile else contextlib.nullcontext():
+                for statement, value in self._body(end, rest):
+                    self._add_up(statement, value)
+
+    def _vectors(self, start: ir.Value, stop: ir.Value) -> None:
+        builder = self.builder
+        totals = [s for s in self.loop.statements if s.combine in NEUTRAL and self._is_fixed(s)]
+        running = {id(s): _local(builder, ir.VectorType(DOUBLE, _WIDTH)) for s in totals}
         for s in totals:
-            self._put(s, [self.rows[id(s.target)].start], _pairwise(str(s.combine), parts[id(s)]))
+            builder.store(self._number(NEUTRAL[str(s.combine)], _WIDTH).value, running[id(s)])
+        with _counting(builder, start, stop, _WIDTH) as i:
+            for s, value in self._body(i, _WIDTH):
+                self._put(s, [running[id(s)]], value)
+        for s in totals:
+            self._add_up(s, self.rows[id(s.target)].load([running[id(s)]]))
+
+    def _add_up(self, total: Statement, parts: Lanes) -> None:
+        value = _pairwise(str(total.combine), parts.split())
+        self._put(total, [self.rows[id(total.target)].start], value)
 
     def _is_fixed(self, statement: Statement) -> bool:
         return self.rows[id(statement.target)].is_fixed

@@ -5,13 +5,14 @@ The context holds every other address, so the code depends on shapes and not on 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from llvmlite import ir
 
 from pymc_zigzag.model.codegen.lanes import DOUBLE, WORD, Lanes, vector
 from pymc_zigzag.model.codegen.statements import Access, Buffer, NodeCall, array_of
+from pymc_zigzag.model.codegen.tiling import Pass
 from pymc_zigzag.process.foreign import CONTEXT_LENGTH
 
 ALIGNMENT = 8  # Doubles in a line of the cache.
@@ -21,6 +22,7 @@ _POSITION = ir.IntType(32)
 
 # What a slot of the context leads to: data, a lent buffer, a table of arguments, or code.
 Slot = np.ndarray | Buffer | NodeCall | int
+Position = TypeVar("Position", int, np.ndarray)
 
 
 class Row(NamedTuple):
@@ -65,6 +67,15 @@ class Row(NamedTuple):
         self.builder.store(value.numbers if is_vector else value.scalars()[0], place, align=1)
 
 
+class Tile(NamedTuple):
+    """The rows that a loop is at. Their whole vectors are those from `first` to `stop`."""
+
+    rows: Pass
+    first: ir.Value
+    stop: ir.Value
+    is_last: ir.Value  # Then it also has the rows that fill no vector.
+
+
 class Memory:
     """Gives each buffer a place in the room, and all else a slot, as they are asked for."""
 
@@ -84,7 +95,8 @@ class Memory:
         self.slots.append(thing)
         return self._pointer(len(self.slots), kind)
 
-    def start_of(self, buffer: Buffer) -> ir.Value:
+    def start_of(self, buffer: Buffer, size: int | None = None) -> ir.Value:
+        """`size` is how much of it is held at a time, if not all."""
         if buffer in self._arguments:
             return self._arguments[buffer]
         if buffer.is_lent:
@@ -93,16 +105,24 @@ class Memory:
             return self.pointer_to(buffer, floats.get(dtype.name, ir.IntType(8 * dtype.itemsize)))
         if buffer not in self.offsets:
             self.offsets[buffer] = self.size
-            self.size += -(-buffer.size // ALIGNMENT) * ALIGNMENT
+            self.size += -(-(size or buffer.size) // ALIGNMENT) * ALIGNMENT
         return self.builder.gep(self._room, [WORD(self.offsets[buffer])])
 
-    def row(self, operand: Access | np.ndarray, outer: Sequence[ir.Value]) -> Row:
+    def row(
+        self, operand: Access | np.ndarray, outer: Sequence[ir.Value], tile: Tile | None
+    ) -> Row:
         """The entries of `operand` at these counters of its other axes, the last of `outer`."""
         builder, outer = self.builder, outer[len(outer) + 1 - array_of(operand).ndim :]
         if isinstance(operand, np.ndarray):
             start, stride = self._row_of(operand, DOUBLE, outer), int(operand.shape[-1] > 1)
             return Row(builder, start, stride, None, True)
         strides, rest = _strides(operand.index)
+        if tile and operand.buffer in tile.rows.local:
+            strides = [_in_tile(stride, tile) for stride in strides]
+            origin = self.start_of(operand.buffer, _in_tile(operand.buffer.size, tile))
+            origin, rest = builder.gep(origin, [builder.neg(tile.first)]), _in_tile(rest, tile)
+        else:
+            origin = self.start_of(operand.buffer)
         offset, table = self._sum(strides, outer), None
         if rest.size == 1:
             offset = builder.add(offset, WORD(rest.item()))
@@ -111,7 +131,7 @@ class Memory:
             offset = builder.add(offset, builder.sext(looked_up, WORD))
         else:
             table = self._row_of(rest.astype(np.int32), _POSITION, outer)
-        start = builder.gep(self.start_of(operand.buffer), [offset])
+        start = builder.gep(origin, [offset])
         return Row(builder, start, strides[-1], table, operand.buffer.dtype.startswith("int"))
 
     def _row_of(self, data: np.ndarray, kind: ir.Type, outer: Sequence[ir.Value]) -> ir.Value:
@@ -123,6 +143,12 @@ class Memory:
         for stride, counter in zip(strides, counters, strict=False):
             total = self.builder.add(total, self.builder.mul(counter, WORD(stride)))
         return total
+
+
+def _in_tile(position: Position, tile: Tile) -> Position:
+    """The same place or distance, in a buffer that has room for one tile and the rows left over."""
+    column, row = divmod(position, tile.rows.n_rows)
+    return column * (tile.rows.length + ALIGNMENT) + row
 
 
 def _strides(index: np.ndarray) -> tuple[list[int], np.ndarray]:

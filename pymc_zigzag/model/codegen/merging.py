@@ -23,6 +23,7 @@ from pymc_zigzag.model.codegen.statements import (
     Statement,
     Step,
     allocated,
+    row_buffers,
 )
 
 _FEWEST_ROWS = 48
@@ -32,28 +33,13 @@ _GLANCE = 500  # Rows that show how varied a column is.
 
 
 def merged(steps: Sequence[Step]) -> list[Step]:
-    own = _row_buffers(steps)
+    own = row_buffers(steps, _FEWEST_ROWS)
     changes: dict[int, list[Statement]] = {}
     for statements in _tables(steps, own):
         table = _Table(statements, own)
         if rows := table.fewest_rows():
             changes |= table.shortened(padded(rows))
     return [new for step in steps for new in changes.get(id(step), [step])]
-
-
-def _row_buffers(steps: Sequence[Step]) -> set[Buffer]:
-    """Those of `n` columns, whose column `i` is only ever touched as entry `i` of `n`."""
-    lengths: dict[Buffer, set[int]] = defaultdict(set)
-    is_aligned: dict[object, bool] = {}
-    for step in steps:
-        n = step.shape[-1] if isinstance(step, Statement) else 0
-        for access in step.reads + step.writes:
-            buffer, index = access.buffer, access.index
-            fits = n >= _FEWEST_ROWS and index.shape[-1] == n and buffer.size % n == 0
-            if fits and access.view not in is_aligned:
-                is_aligned[access.view] = bool((index % n == np.arange(n)).all())
-            lengths[buffer].add(n if fits and is_aligned[access.view] and not buffer.is_lent else 0)
-    return {buffer for buffer, found in lengths.items() if len(found) == 1 and 0 not in found}
 
 
 def _tables(steps: Sequence[Step], own: set[Buffer]) -> Iterator[list[Statement]]:

@@ -1,6 +1,5 @@
 """Fusing statements into loops, so that what one leaves for the next stays in registers."""
 
-import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -9,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_zigzag.model.codegen.statements import Access, Buffer, NodeCall, Repeat, Statement, Step
+from pymc_zigzag.model.codegen.tiling import Pass, tiled
 
 _COPIES, _CROWDED = 8, 8  # Of a scatter's target, from this many entries for each place on.
 
@@ -23,7 +23,12 @@ class Repeated(NamedTuple):
     schedule: "Schedule"
 
 
-Schedule = list[Loop | NodeCall | Repeated]
+class Tiled(NamedTuple):
+    rows: Pass
+    schedule: "Schedule"  # Of one tile.
+
+
+Schedule = list[Loop | NodeCall | Repeated | Tiled]
 
 
 def needed(steps: Sequence[Step]) -> list[Step]:
@@ -38,12 +43,16 @@ def needed(steps: Sequence[Step]) -> list[Step]:
     return kept[::-1]
 
 
-def scheduled(steps: Sequence[Step], read_later: Iterable[Access] = ()) -> Schedule:
+def scheduled(steps: Sequence[Step]) -> Schedule:
+    return _fused(tiled([part for step in steps for part in _spread(step)]))
+
+
+def _fused(steps: Sequence[Step | Pass], read_later: Iterable[Access] = ()) -> Schedule:
     """Each step gets the earliest stage that it can. A loop is those of one stage and shape."""
-    writers: dict[Buffer, list[tuple[int, Step]]] = defaultdict(list)
-    groups: dict[tuple[int, object], list[Step]] = defaultdict(list)
+    writers: dict[Buffer, list[tuple[int, Step | Pass]]] = defaultdict(list)
+    groups: dict[tuple[int, object], list[Step | Pass]] = defaultdict(list)
     stored = {access.buffer for access in read_later}
-    for step in itertools.chain.from_iterable(map(_spread, steps)):
+    for step in steps:
         sources = [
             (stage, _passes_on(writer, step, access), access.buffer)
             for access in step.reads
@@ -62,6 +71,7 @@ def scheduled(steps: Sequence[Step], read_later: Iterable[Access] = ()) -> Sched
     for key in sorted(groups, key=lambda key: key[0]):
         result += [step for step in groups[key] if isinstance(step, NodeCall)]
         result += [_repeated(step) for step in groups[key] if isinstance(step, Repeat)]
+        result += [_tiled(step) for step in groups[key] if isinstance(step, Pass)]
         if statements := [step for step in groups[key] if isinstance(step, Statement)]:
             own_buffers = {s.target.buffer for s in statements if not s.target.buffer.is_lent}
             result.append(Loop(statements, own_buffers - stored))
@@ -70,10 +80,14 @@ def scheduled(steps: Sequence[Step], read_later: Iterable[Access] = ()) -> Sched
 
 def _repeated(scan: Repeat) -> Repeated:
     ends = [access for result in scan.results for access in result.reads]
-    return Repeated(scan.n_steps, scheduled(scan.body, ends) + scheduled(scan.results, scan.writes))
+    return Repeated(scan.n_steps, _fused(scan.body, ends) + _fused(scan.results, scan.writes))
 
 
-def _passes_on(writer: Step, reader: Step, access: Access) -> bool:
+def _tiled(rows: Pass) -> Tiled:
+    return Tiled(rows, _fused(rows.body, rows.writes))
+
+
+def _passes_on(writer: Step | Pass, reader: Step | Pass, access: Access) -> bool:
     """Whether `reader` wants each entry just as `writer` makes it."""
     return (
         isinstance(writer, Statement)

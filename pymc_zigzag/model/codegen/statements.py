@@ -7,6 +7,8 @@ Every transpose, slice, broadcast, gather, sum, scatter and matrix product is a 
 
 import math
 import weakref
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -91,6 +93,26 @@ class Repeat(NamedTuple):
 
 
 Step = Statement | NodeCall | Repeat
+
+
+def awaited(step: Step) -> list[Access]:
+    """What earlier steps must have written: all that it reads, and a target that it adds to."""
+    return step.reads + (step.writes if isinstance(step, Statement) and step.combine else [])
+
+
+def row_buffers(steps: Sequence[Step], fewest: int) -> set[Buffer]:
+    """Those of `n ≥ fewest` columns, whose column `i` is only ever touched as entry `i` of `n`."""
+    lengths: dict[Buffer, set[int]] = defaultdict(set)
+    is_aligned: dict[object, bool] = {}
+    for step in steps:
+        n = step.shape[-1] if isinstance(step, Statement) else 0
+        for access in step.reads + step.writes:
+            buffer, index = access.buffer, access.index
+            fits = n >= fewest and index.shape[-1] == n and buffer.size % n == 0
+            if fits and access.view not in is_aligned:
+                is_aligned[access.view] = bool((index % n == np.arange(n)).all())
+            lengths[buffer].add(n if fits and is_aligned[access.view] and not buffer.is_lent else 0)
+    return {buffer for buffer, found in lengths.items() if len(found) == 1 and 0 not in found}
 
 
 _ranges: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionary()
