@@ -101,7 +101,8 @@ def poor_first_fit(monkeypatch):
     monkeypatch.setattr(Newton, "settle", lambda *_: True)
 
 
-def test_a_poor_map_is_fitted_again_in_warm_up_and_then_stays(poor_first_fit, monkeypatch):
+@pytest.mark.parametrize("tune", [200, 1000])  # The shorter moves the ends of the windows.
+def test_a_poor_map_is_fitted_again_in_warm_up_and_then_stays(tune, poor_first_fit, monkeypatch):
     maps = []
 
     def spying(method):
@@ -115,7 +116,7 @@ def test_a_poor_map_is_fitted_again_in_warm_up_and_then_stays(poor_first_fit, mo
         monkeypatch.setattr(Chain, name, spying(getattr(Chain, name)))
     with pm.Model():
         likelihoods.beta()
-        idata = native(4000, chains=1, precondition="transport")
+        idata = native(4000, tune=tune, chains=1, precondition="transport")
     (last,) = {numbers for ended, numbers in maps if ended}
     assert last != maps[0][1]
     assert_beta_binomial(idata)

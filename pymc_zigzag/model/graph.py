@@ -24,16 +24,21 @@ from pymc_zigzag.model.randomness import is_random, with_shapes_inferred
 from pymc_zigzag.model.rewriting import rebuilt, sparse_with_matrices
 
 
+def plain_terms(terms: Sequence[Variable]) -> list[Variable]:
+    """PyMC's terms of logp as plain tensors, with no draw that is made for its shape alone."""
+    return with_shapes_inferred(lowered(terms))
+
+
 def logp_of(model: Model) -> Variable:
     keep_logp_usable(model)
-    return with_shapes_inferred(lowered([model.logp()]))[0]
+    return plain_terms([model.logp()])[0]
 
 
 def terms_of(model: Model) -> dict[str, Variable]:
     """The entries of logp, by the name of their variable or potential."""
     keep_logp_usable(model)
     names = [variable.name for variable in model.basic_RVs + model.potentials]
-    return dict(zip(names, with_shapes_inferred(lowered(model.logp(sum=False))), strict=True))
+    return dict(zip(names, plain_terms(model.logp(sum=False)), strict=True))
 
 
 def shared_data(outputs: Sequence[Variable]) -> list[Variable]:

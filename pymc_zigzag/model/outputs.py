@@ -16,12 +16,12 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import applys_between, graph_inputs
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.math import Dot
-from pytensor.tensor.random.type import RandomType
 
 from pymc_zigzag.model.canonical import lowered
 from pymc_zigzag.model.indexing import check_indices
 from pymc_zigzag.model.layout import Layout, quoted
 from pymc_zigzag.model.minibatch import Unreadable, on_all_rows
+from pymc_zigzag.model.randomness import is_random
 
 _CELLS_AT_ONCE = 1_000_000
 
@@ -111,7 +111,7 @@ def _on_all_rows(output: Variable, given: dict[Variable, np.ndarray]) -> Variabl
 
 def _vectorised(inputs: list[Variable], outputs: list[Variable], layout: Layout) -> Function | None:
     """The outputs with a leading axis of rows, or None if NumPy would loop over the rows."""
-    if any(isinstance(source.type, RandomType) for source in graph_inputs(outputs)):
+    if any(map(is_random, outputs)):
         return None
     rows = [pt.tensor(dtype=value.dtype, shape=(None, *value.type.shape)) for value in inputs]
     try:

@@ -14,7 +14,7 @@ from pymc_zigzag.density.density import Density
 from pymc_zigzag.density.runner import Poll
 from pymc_zigzag.density.source import Setup, Source
 from pymc_zigzag.model.canonical import lowered
-from pymc_zigzag.model.graph import Graph, terms_of
+from pymc_zigzag.model.graph import Graph, plain_terms, terms_of
 from pymc_zigzag.model.interpreter import Values, evaluate
 from pymc_zigzag.model.layout import Layout, Point
 from pymc_zigzag.model.target import Binding, Target
@@ -70,7 +70,7 @@ class StickySource(Source):
         ]
         slabs = model.logp([pair.coefficient for pair in self.pairs], jacobian=False, sum=False)
         names = [pair.coefficient.name for pair in self.pairs]
-        self._terms = terms_of(model) | dict(zip(names, lowered(slabs), strict=True))
+        self._terms = terms_of(model) | dict(zip(names, plain_terms(slabs), strict=True))
 
     def open(self, point: Point, plan: AnyPlan = None) -> Density:
         return _Sticky(self, point)

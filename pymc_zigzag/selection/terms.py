@@ -10,8 +10,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_zigzag.base.compat import keep_logp_usable
 from pymc_zigzag.model.canonical import canonical, lowered
+from pymc_zigzag.model.graph import plain_terms
 from pymc_zigzag.model.interpreter import Values, evaluate
-from pymc_zigzag.model.randomness import with_shapes_inferred
 
 
 class Terms:
@@ -29,8 +29,7 @@ class Terms:
         }
         terms = transformed_conditional_logp(model.basic_RVs, **maps)
         terms += replace_rvs_by_values(model.potentials, **maps) if model.potentials else []
-        terms = with_shapes_inferred(lowered(terms))
-        terms = canonical(terms, [self.values[rv] for rv in indicators])
+        terms = canonical(plain_terms(terms), [self.values[rv] for rv in indicators])
         self.of = dict(zip(model.basic_RVs + model.potentials, terms, strict=True))
         constrained = lowered(model.replace_rvs_by_values(list(bare))) if bare else []
         self._constrained = dict(zip(bare.values(), constrained, strict=True))

@@ -28,7 +28,7 @@ _GRADIENTS_PER_UPDATE = 6  # What the hyperparameters' own update is expected to
 # From this many latent coordinates and gradients per unit of time on, the adjusted method is the
 # faster. With fewer coordinates such a cost is a sign of a funnel, where its fixed step does worse.
 _MANY, _COSTLY_RATE = 500, 8
-_REFITS = (130, 350)  # The ends of windows at which the map is fitted again.
+_REFITS = (130, 350)  # The map is fitted again at the end of the windows that hold these draws.
 _SAVING = 0.5  # Block updates must cut the cost to this share, as they also slow the mixing.
 
 
@@ -66,9 +66,10 @@ class Transported(Density):
         return self.inner.refresh(point)
 
     def refit(self, engine: Engine, windows: Windows, poll: Poll) -> None:
-        draws, transport = windows.recent(), self.fit.transport
-        if not (self.roles and self.fit.approximate and windows.count in _REFITS):
+        is_due = any(windows.start < count <= windows.count for count in _REFITS)
+        if not (self.roles and self.fit.approximate and is_due):
             return
+        draws, transport = windows.recent(), self.fit.transport
         if not is_called_for(self.fit, draws):
             return
         values = self.target.values({**self.fit.origin.point, **self.binding.held()})

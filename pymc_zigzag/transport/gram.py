@@ -58,7 +58,10 @@ class Gram:
             sparse.csr_array((weight, coupling.indices, coupling.indptr), coupling.shape)
             @ self.right
         )
-        gram = (self.left @ right)[self.k, self.m] if len(self.k) else np.zeros(0)
+        product = self.left @ right
+        if not self.dense:  # Or finding each entry would scan its row, which may hold all groups.
+            product.sort_indices()
+        gram = product[self.k, self.m] if len(self.k) else np.zeros(0)
         return self.sign * np.concatenate([gram, (self.left @ linear)[self.own]])
 
     def of_identity(self) -> np.ndarray:
