@@ -21,6 +21,10 @@ ROWS, ROUNDS = 5000, 20
 
 LIKELIHOODS = {
     "Bernoulli": lambda eta, y: pm.Bernoulli("y", logit_p=eta, observed=y > 1),
+    "probit": lambda eta, y: pm.Bernoulli("y", pm.math.invprobit(eta), observed=y > 1),
+    "ordered": lambda eta, y: pm.OrderedLogistic(
+        "y", eta, pm.HalfNormal("gap") * np.r_[-2, -1, 1, 2], observed=y % 5, compute_p=False
+    ),
     "Poisson": lambda eta, y: pm.Poisson("y", pt.exp(eta), observed=y),
     "negative binomial": lambda eta, y: pm.NegativeBinomial(
         "y", pt.exp(eta), pm.HalfNormal("alpha"), observed=y

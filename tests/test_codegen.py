@@ -165,7 +165,7 @@ def test_a_scan_is_a_loop(series):
 def test_other_ops_are_left_to_pytensor_one_by_one():
     with pm.Model() as model:
         x, chosen = pm.Normal("x", shape=3), pm.Categorical("chosen", [0.2, 0.3, 0.5], shape=20)
-        pm.Bernoulli("y", pm.math.invprobit(pt.cumsum(x)[chosen]), observed=np.arange(20) % 2)
+        pm.Bernoulli("y", 0.5 + pt.arctan(pt.cumsum(x)[chosen]) / 4, observed=np.arange(20) % 2)
     assert NodeCall in assert_agrees(model)
 
 

@@ -1,5 +1,8 @@
 """The vector code of the special functions, against SciPy over the whole range of doubles."""
 
+import math
+from decimal import Decimal
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -52,6 +55,14 @@ def digamma(x):
     )
 
 
+@np.vectorize
+def erfcx(x):
+    """SciPy's rounds the square below 0."""
+    if not -27 < x < 26.5:
+        return special.erfcx(x)
+    return float((Decimal(x) ** 2).exp() * Decimal(math.erfc(x)))
+
+
 def reflected(function, term):
     """The size of the terms that cancel below 0."""
     return lambda x: np.where(x < 0, 1 + np.abs(function(1 - x)) + np.abs(term(x - np.rint(x))), 0)
@@ -72,6 +83,11 @@ FUNCTIONS = {
     "softplus": (pt.softplus, lambda x: -special.log_expit(-x), 4, None),
     "sigmoid": (pt.sigmoid, sigmoid, 4, None),
     "tanh": (pt.tanh, np.tanh, 4, None),
+    "cube": (lambda x: x**3, lambda x: x**3, 2, None),
+    "inverse_cube": (lambda x: x**-3, lambda x: x**-3.0, 6, None),
+    "erf": (pt.erf, np.vectorize(math.erf), 6, None),
+    "erfc": (pt.erfc, np.vectorize(math.erfc), 8, None),  # SciPy's rounds the square.
+    "erfcx": (pt.erfcx, erfcx, 8, None),
     "gammaln": (
         pt.gammaln,
         gammaln,

@@ -70,6 +70,9 @@ FUNCTIONS = {
     "Tanh": Function(special.tanh, 35),
     "GammaLn": Function(special.gammaln, 110),
     "Psi": Function(special.digamma, 80),
+    "Erf": Function(special.erf, 100),
+    "Erfc": Function(special.erfc, 80),
+    "Erfcx": Function(special.erfcx, 80),
     "ToSinglePrecision": Function(Lanes.to_single_precision),
 }
 LOGICAL = ("AND", "OR", "XOR", "Invert")

@@ -42,6 +42,7 @@ _REDUCTIONS = {
 }
 # A matrix product goes to BLAS if all three lengths, and the work, are above these.
 _NARROW, _LITTLE_WORK = 8, 4096
+_LOW_POWERS = (2, 3, 4)  # They are products, as `pow` has no vector code. Each factor adds an ulp.
 
 Results = Sequence[Operand] | None  # Of a node. None leaves it to PyTensor's code.
 
@@ -148,6 +149,9 @@ class Lowering:
                 return [given[1 if test.all() else 2]]
         if name not in FUNCTIONS or (FUNCTIONS[name].rounds and not _fits_doubles(name, dtype)):
             return [self._computed(self.calls.address(node, self.held), given)]
+        if name == "Pow" and isinstance(power := given[1], float) and abs(power) in _LOW_POWERS:
+            factor = given[0] if power > 0 else self._computed("Reciprocal", given[:1])
+            name, given = "Mul", [factor] * int(abs(power))
         result = self._computed(name, given)
         return self._typed(result, node) if FUNCTIONS[name].rounds else [result]
 

@@ -1,15 +1,17 @@
 """The exponential, the logarithm and their kin, with no branch, so that they run on whole vectors.
 
-Each reduces its argument to a short interval, and sums a Taylor series there. All are within a few
+Each reduces its argument to a short interval, and sums a series there. All are within a few
 ulps over the whole range of doubles, with or without a fused multiply-add. `digamma` has the ulps
 of the terms of its recurrence, and below 0 it and `gammaln` have those of their reflections' terms.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import bernoulli, zetac
+from numpy.polynomial import chebyshev
+from scipy import fft, special
 
 from pymc_zigzag.model.codegen.lanes import Lanes, strict
 
@@ -21,9 +23,12 @@ _ASYMPTOTIC = 9  # From here on the series of Stirling needs eight terms.
 
 _EXP = [1 / math.factorial(k) for k in range(2, 14)]
 _ARTANH = [2 / k for k in range(3, 23, 2)]
-_GAMMALN_AT_2 = [1 - np.euler_gamma, *((-1) ** k * zetac(k) / k for k in range(2, 26))]
-_DIGAMMA = [bernoulli(16)[k] / k for k in range(2, 17, 2)]
+_GAMMALN_AT_2 = [1 - np.euler_gamma, *((-1) ** k * special.zetac(k) / k for k in range(2, 26))]
+_DIGAMMA = [special.bernoulli(16)[k] / k for k in range(2, 17, 2)]
 _STIRLING = [term / (2 * k + 1) for k, term in enumerate(_DIGAMMA)]
+_ERF = [2 / math.sqrt(math.pi) * (-1) ** k / math.factorial(k) / (2 * k + 1) for k in range(16)]
+_ERF_NEAR = 0.75  # Below it, `1 - erfc` would lose digits.
+_ERFCX_MIDDLE, _ERFCX_TERMS, _ERFCX_NODES = 3.75, 24, 4096  # Many nodes average out their rounding.
 
 
 def _bits(number: float) -> int:
@@ -171,3 +176,47 @@ def digamma(x: Lanes) -> Lanes:
         return (angle == 0).where(math.nan, result - math.pi * cotangent)
 
     return (x < 0).rarely(reflected, result)
+
+
+@functools.cache
+def _erfcx_series() -> list[float]:
+    """`(1 + 2x) erfcx(x)` in powers of `t = (x - m) / (x + m)`, from its Chebyshev series.
+
+    It stays between 1 and 1.3 for all `x ≥ 0`. Those are the variables of Shepherd and Laframboise
+    (1981).
+    """
+    x = _ERFCX_MIDDLE / np.tan(np.pi * (np.arange(_ERFCX_NODES) + 0.5) / (2 * _ERFCX_NODES)) ** 2
+    series = fft.dct((1 + 2 * x) * special.erfcx(x) - 1)[:_ERFCX_TERMS] / _ERFCX_NODES
+    return chebyshev.cheb2poly([series[0] / 2, *series[1:]]).tolist()
+
+
+def _erfcx_of_size(x: Lanes) -> Lanes:
+    """`erfcx |x|`."""
+    t = 1 - 2 * _ERFCX_MIDDLE / (abs(x) + _ERFCX_MIDDLE)
+    return (0.5 + 0.5 * _polynomial(t, _erfcx_series())) / (0.5 + abs(x))
+
+
+def _exp_of_square(x: Lanes, sign: int) -> Lanes:
+    """`exp(± x²)`. The rounding of the square alone would cost hundreds of ulps."""
+    size = (abs(x) > 30).where(30, abs(x))
+    square, high = size * size, (size.to_bits() & -(2**27)).from_bits()
+    lost = (high * high - square) + (size - high) * (size + high)
+    return exp(sign * square) * (1 + sign * lost)
+
+
+@strict
+def erfcx(x: Lanes) -> Lanes:
+    right = _erfcx_of_size(x)
+    return (x < 0).where(2 * _exp_of_square(x, 1) - right, right)
+
+
+@strict
+def erfc(x: Lanes) -> Lanes:
+    right = _exp_of_square(x, -1) * _erfcx_of_size(x)
+    return (x < 0).where(2 - right, right)
+
+
+@strict
+def erf(x: Lanes) -> Lanes:
+    far = (1 - erfc(abs(x))).intrinsic("copysign", x)
+    return (abs(x) < _ERF_NEAR).where(x * _polynomial(x * x, _ERF), far)
