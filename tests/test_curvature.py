@@ -130,6 +130,20 @@ def test_the_map_follows_a_prior_that_is_not_gaussian_down_its_funnel(prior):
     assert np.log(widths[0] / widths[1]) == pytest.approx(4, rel=0.05)
 
 
+@pytest.mark.parametrize("law", [pm.Gamma, pm.InverseGamma])
+def test_the_map_stays_centred_as_the_shape_of_a_prior_moves(law):
+    """Its logp has `x` both in `exp x` and times the shape. The mode of `x` is 0 at any shape."""
+
+    def build():
+        shape = pm.LogNormal("shape", 3, 0.3)
+        law("x", shape, shape, shape=6)
+
+    u = np.zeros((2, 7))
+    u[:, 0] = [1.5, 4.5]
+    centres, spreads = fitted(build)[1].transport(u)[:, 1:], np.exp(-u[:, :1] / 2)
+    assert np.abs(centres / spreads).max() < 0.5
+
+
 def test_a_term_that_cannot_be_read_gets_the_curvature_of_its_readable_twin():
     y = np.random.default_rng(0).normal(size=8)
 

@@ -4,9 +4,10 @@ Each of its rows is then a function of a few entries of those, and of a few hype
 whose predictors differ only by constants make one block.
 """
 
+import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -26,7 +27,26 @@ _MOST_ARGUMENTS, _MOST_HYPER = 16, 16
 
 
 def predictors_of(roles: Roles, output: Variable) -> tuple[list[Variable], list[Variable]]:
-    """The last affine nodes before `output`, and the fixed nodes that join in after them."""
+    """The last affine nodes before `output`, and the fixed nodes that join in after them.
+
+    One that follows from others entry by entry is passed over, as `(α - 1) x` is beside the `x` of
+    `β exp x` in a Gamma density. The term would otherwise grow with `α` twice.
+    """
+    last, _ = _cut(roles, output, lambda v: not _is_rescaling(v, roles))
+
+    @functools.cache
+    def follows(variable: Variable) -> bool:
+        if (node := variable.owner) is None or meaning(node).kind is not Kind.ENTRYWISE:
+            return False
+        sources = (node.inputs[slot] for slot in roles.slots(node))
+        return all(source in last or follows(source) for source in sources)
+
+    return _cut(roles, output, lambda v: v in last and not follows(v))
+
+
+def _cut(
+    roles: Roles, output: Variable, is_predictor: Callable[[Variable], bool]
+) -> tuple[list[Variable], list[Variable]]:
     found: dict[Variable, bool] = {}
     stack, seen = [output], set()
     while stack:
@@ -34,7 +54,7 @@ def predictors_of(roles: Roles, output: Variable) -> tuple[list[Variable], list[
             continue
         seen.add(variable)
         kind = roles.kind(variable)
-        if kind == FIXED or (kind == AFFINE and not _is_rescaling(variable, roles)):
+        if kind == FIXED or (kind == AFFINE and is_predictor(variable)):
             found[variable] = kind == AFFINE
         else:
             stack.extend(variable.owner.inputs)

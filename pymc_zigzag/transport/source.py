@@ -30,7 +30,7 @@ _log = logging.getLogger("pymc.zigzag")
 
 # The gain at which a hierarchy's map is kept. It is below 1, as the draws of a Gaussian do not show
 # how long the neck of a funnel is, and a chain without the map can lose far more there.
-_INSURED = 0.7
+_INSURED = 0.5
 _RESTARTS = 12  # Of a chain that is caught in a mode with no mass, where half of all jitters lead.
 
 
