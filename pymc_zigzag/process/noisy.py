@@ -17,7 +17,7 @@ from pymc_zigzag.process.foreign import copy_vector
 from pymc_zigzag.process.jit import inner
 from pymc_zigzag.process.kernel import kernel
 from pymc_zigzag.process.learning import audit, learn
-from pymc_zigzag.process.state import GOING, MODEL_FAILED, Process
+from pymc_zigzag.process.state import GOING, MODEL_FAILED, Evaluation, Process
 from pymc_zigzag.process.structs import Vector
 from pymc_zigzag.process.thinning import (
     Thinning,
@@ -69,14 +69,20 @@ def move(process: Process, state: NoisyThinning) -> int:
 
 
 @inner
+def _estimate_again(process: Process, at: Evaluation) -> bool:
+    """Into `process.spare`. False if the model is broken."""
+    copy_vector(at.z, process.spare.z)
+    return evaluate(process, process.spare)
+
+
+@inner
 def _renew_potentials(process: Process) -> bool:
     """Estimate `U` afresh at both ends of the stride. False if the model is broken.
 
     Far from the centre, one lucky estimate at the anchor would put every other point out of reach.
     """
     for end in (process.anchor, process.trial):
-        copy_vector(end.z, process.spare.z)
-        if not evaluate(process, process.spare):
+        if not _estimate_again(process, end):
             return False
         end.potential = process.spare.potential
     return True
@@ -90,8 +96,7 @@ def _probe(process: Process, state: NoisyThinning) -> bool:
     if state.n_probes >= _FIRST_PROBES and state.since_probe < _PROBE_SPACING:
         return True
     state.since_probe = 0
-    copy_vector(first.z, second.z)
-    if not evaluate(process, second):
+    if not _estimate_again(process, first):
         return False
     if is_finite(second):
         state.n_probes += 1.0
