@@ -24,6 +24,8 @@ EntryPoint = Any  # A `numba.cfunc`.
 # Numba never frees machine code, so a model that is fitted again must not load its own again.
 _known: dict[object, EntryPoint] = {}
 
+# Under `try` Numba makes a block of each instruction, and takes minutes over a thousand of those.
+# So the arguments are made before it.
 _TEMPLATE = """
 def entry(x, out, context):
     {before}
@@ -106,9 +108,10 @@ def _arrays(kinds: Sequence[tuple[int, str]], table: str, slot: int) -> Iterator
 
 
 def _entry(function: Function, before: str, arguments: list[str], after: list[str]) -> EntryPoint:
+    named = {f"argument{k}": argument for k, argument in enumerate(arguments)}
     source = _TEMPLATE.format(
-        before=before,
-        arguments=", ".join(arguments),
+        before="\n    ".join([before, *(f"{name} = {made}" for name, made in named.items())]),
+        arguments=", ".join(named),
         after="\n    ".join(after),
         evaluations=EVALUATIONS,
     )
