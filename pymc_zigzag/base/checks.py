@@ -48,8 +48,10 @@ def checked_excess_rates(function: Callable[[np.ndarray], Any], x: np.ndarray) -
             f"`excess_rate` must return one rate, or one for each of the {x.size} coordinates; "
             f"it returned shape {rates.shape}."
         )
-    rates = np.broadcast_to(rates.reshape(()) if rates.size == 1 else rates, x.shape)
-    if not (valid := (rates >= 0) & (rates < np.inf)).all():
+    if rates.shape != x.shape:
+        rates = np.full(x.shape, rates.item())
+    valid = (rates >= 0) & (rates < np.inf)
+    if np.count_nonzero(valid) < valid.size:  # Quicker than `all`, and every candidate pays.
         raise ValueError(
             f"`excess_rate` must be finite and at least 0 everywhere; it returned "
             f"{rates[~valid][0]} where the position is {x[~valid][0]}."
