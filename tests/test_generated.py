@@ -18,12 +18,14 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from generated import SEVERAL_FROM, Generated
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import vectorize_graph
 from scipy import special
 from support import Z_LIMIT, native, through_pymc
 
 import pymc_zigzag as zz
 from pymc_zigzag.model.interpreter import evaluate
+from pymc_zigzag.model.rewriting import afresh, rebuilt
 
 DRAWS, LONGER = 1000, 8
 SLOW_SEEDS = (*range(3, 12), *range(SEVERAL_FROM, SEVERAL_FROM + 3))
@@ -32,10 +34,19 @@ SLOW_SEEDS += (1009, 1018, 1022)
 SUSPECT = 3.5  # A bias grows with the run, so a model with an error this large gets a longer one.
 
 
+def opened(node, inputs):
+    """A rule that opens inner graphs, which would be vectorised by a loop in Python."""
+    if isinstance(node.op, OpFromGraph):
+        inner = rebuilt(
+            node.op.inner_outputs, afresh, dict(zip(node.op.inner_inputs, inputs, strict=True))
+        )
+        return rebuilt(inner, opened, {source: source for source in inputs})
+
+
 def in_bulk(model, outputs, values):
     """At many points, by NumPy on the model's own graph: a compiler would take far longer."""
     rows = {v: pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in model.value_vars}
-    outputs = vectorize_graph(outputs, rows)
+    outputs = vectorize_graph(rebuilt(outputs, opened), rows)
     chunks = zip(*(np.split(values[v.name], len(values[v.name]) // 100) for v in rows), strict=True)
     with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
         parts = [evaluate(outputs, dict(zip(rows.values(), c, strict=True))) for c in chunks]
