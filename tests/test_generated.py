@@ -25,7 +25,7 @@ from support import Z_LIMIT, native, through_pymc
 
 import pymc_zigzag as zz
 from pymc_zigzag.model.interpreter import evaluate
-from pymc_zigzag.model.rewriting import afresh, rebuilt
+from pymc_zigzag.model.rewriting import inlined, rebuilt
 
 DRAWS, LONGER = 1000, 8
 SLOW_SEEDS = (*range(3, 12), *range(SEVERAL_FROM, SEVERAL_FROM + 3))
@@ -37,10 +37,7 @@ SUSPECT = 3.5  # A bias grows with the run, so a model with an error this large 
 def opened(node, inputs):
     """A rule that opens inner graphs, which would be vectorised by a loop in Python."""
     if isinstance(node.op, OpFromGraph):
-        inner = rebuilt(
-            node.op.inner_outputs, afresh, dict(zip(node.op.inner_inputs, inputs, strict=True))
-        )
-        return rebuilt(inner, opened, {source: source for source in inputs})
+        return rebuilt(inlined(node.op, inputs), opened, {source: source for source in inputs})
 
 
 def in_bulk(model, outputs, values):

@@ -15,7 +15,7 @@ from pytensor.tensor.random.type import RandomType
 from pymc_zigzag.base.compat import has_dims
 from pymc_zigzag.model.interpreter import descendants, evaluate
 from pymc_zigzag.model.ops import Kind, meaning, op_name, operands, value_inputs
-from pymc_zigzag.model.rewriting import Rule, afresh, rebuilt
+from pymc_zigzag.model.rewriting import Rule, afresh, inlined, rebuilt
 
 _OVERRIDES = ("lop_overrides", "grad_overrides", "pullback_overrides")  # Of PyTensor 2 and 3.
 _GRADIENTS = ("L_op", "grad", "pullback")
@@ -68,8 +68,7 @@ def unknown_ops(outputs: Sequence[Variable], variables: Sequence[Variable]) -> l
 def _respelt(node: Apply, inputs: list[Variable]) -> Sequence[Variable] | None:
     found = meaning(node)
     if isinstance(node.op, OpFromGraph) and (found.opens or _may_open(node.op)):
-        given = dict(zip(node.op.inner_inputs, inputs, strict=True))
-        return rebuilt(node.op.inner_outputs, _afresh, given)
+        return inlined(node.op, inputs, _afresh)
     batched_fill = op_name(node) == "Alloc" and isinstance(node.op, Blockwise)
     if batched_fill and all(all(length.broadcastable) for length in inputs[1:]):
         value, batch = inputs[0], node.op.batch_ndim(node)

@@ -37,6 +37,11 @@ def afresh(node: Apply, inputs: list[Variable]) -> list[Variable]:
     return node.op.make_node(*inputs).outputs
 
 
+def inlined(op: HasInnerGraph, inputs: Sequence[Variable], rule: Rule = afresh) -> list[Variable]:
+    """The outputs of an Op's inner graph at `inputs`. The `rule` must make every node anew."""
+    return rebuilt(op.inner_outputs, rule, dict(zip(op.inner_inputs, inputs, strict=True)))
+
+
 def unchecked(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
     """A rule that takes every parameter, and every value, to be valid."""
     if meaning(node).kind is Kind.CHECK:

@@ -11,7 +11,7 @@ from pytensor.graph.traversal import applys_between
 
 from pymc_zigzag.base.compat import numba_mode
 from pymc_zigzag.model.ops import op_name
-from pymc_zigzag.model.rewriting import afresh, rebuilt
+from pymc_zigzag.model.rewriting import afresh, inlined, rebuilt
 
 _LEFT_OUT = ("fusion", "inplace", "numba", "compile_inner_graph", "local_pow_to_nested_squaring")
 _SOFTMAXES = ("Softmax", "LogSoftmax", "SoftmaxGrad")
@@ -48,8 +48,7 @@ def _has_inner_graph(node: Apply) -> bool:
 def _opened(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
     if not _has_inner_graph(node):
         return None
-    given = dict(zip(node.op.inner_inputs, inputs, strict=True))
-    return rebuilt(node.op.inner_outputs, lambda *new: _opened(*new) or afresh(*new), given)
+    return inlined(node.op, inputs, lambda *new: _opened(*new) or afresh(*new))
 
 
 def _softmax_by_parts(node: Apply, inputs: list[Variable]) -> list[Variable] | None:

@@ -20,7 +20,7 @@ from pymc_zigzag.model.codegen.statements import (
     statement,
     with_array,
 )
-from pymc_zigzag.model.rewriting import afresh, rebuilt
+from pymc_zigzag.model.rewriting import inlined
 
 if TYPE_CHECKING:
     from pymc_zigzag.model.codegen.lowering import Lowering
@@ -68,7 +68,7 @@ def lower_scan(outer: "Lowering", node: Apply) -> list[Operand]:
         writes += [Access(trace.buffer, trace.index[tap - min(own) :][:n]) for tap in written]
 
     inputs = [source.type() for source in op.inner_inputs]
-    outputs = rebuilt(op.inner_outputs, afresh, dict(zip(op.inner_inputs, inputs, strict=True)))
+    outputs = inlined(op, inputs)
     held, values, copies = {}, {}, []
     for variable, (entries, value) in zip(inputs, reads, strict=False):
         values[variable] = value = np.asarray(value)
