@@ -99,6 +99,30 @@ def test_ranks_with_two_predictors_in_a_row():
     assert_uniform(ranks)
 
 
+def test_ranks_along_a_curved_ridge():
+    """The data show a product and not its factors, so warm-up shears most of these posteriors."""
+    with pm.Model() as model:
+        y, factors = pm.Data("y", 0.0), pm.Normal("factors", 1, 0.6, shape=2)
+        pm.Normal("obs", factors[0] * pt.exp(factors[1]), 0.15, observed=y)
+    run, rng, sheared = chain_runner(model), np.random.default_rng(1), []
+
+    def quantities(x, data):
+        misfit = (x[:, 0] * np.exp(x[:, 1]) - data) / 0.15
+        return np.column_stack([x, misfit, misfit**2 + (((x - 1) / 0.6) ** 2).sum(axis=1)])
+
+    def look(chain):
+        sheared.append(len(chain.engine.whitening.shears) > 0)
+
+    ranks = []
+    for _ in range(REPLICATIONS // 2):  # Warm-up must be twice as long.
+        truth = rng.normal(1, 0.6, 2)
+        y.set_value(data := rng.normal(truth[0] * np.exp(truth[1]), 0.15))
+        draws = run(rng, 400, KEPT * THIN, look).x[::THIN]
+        ranks.append((quantities(draws, data) < quantities(truth[None], data)).sum(axis=0))
+    assert np.mean(sheared) > 0.5
+    assert_uniform(ranks)
+
+
 def test_ranks_with_a_spike_and_a_slab():
     """A logistic regression with a learnt share and slab. Ties are broken at random."""
     rng = np.random.default_rng(1)

@@ -5,7 +5,6 @@ import numpy as np
 from pymc_zigzag.process import evaluation, kernel
 from pymc_zigzag.process.foreign import Callback, Foreign, Random
 from pymc_zigzag.process.kernel import Method
-from pymc_zigzag.process.marginal import invert
 from pymc_zigzag.process.state import (
     BOUND_VIOLATED,
     EXCESS_FAILED,
@@ -93,7 +92,7 @@ class Engine:
         """Go on from the same place in new coordinates, whose origin it is."""
         anchor, old = self.anchor, self.whitening
         with np.errstate(all="ignore"):
-            y, gradient, log_jacobian = invert(whitening.marginals, anchor.x, -anchor.output[1:])
+            y, gradient, log_jacobian = whitening.unbend(anchor.x, -anchor.output[1:])
             anchor.z[:], anchor.gradient[:] = 0.0, whitening.transpose(gradient)
         anchor.potential = -anchor.output[0] - float(log_jacobian)
         self.process.coordinates.set(whitening._replace(centre=y.copy()))

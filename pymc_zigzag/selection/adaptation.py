@@ -41,6 +41,7 @@ class StickyAdaptation(Adaptation):
         self.sticky, self.centred, each = sticky, centred, np.arange(layout.size)
         self.latest_log_kappa = latest_log_kappa
         self.transformable[sticky] = False  # A spike looks like a heavy tail, and must stay at 0.
+        self.may_shear = False
         self.rest = np.setdiff1d(each, sticky)
         self.allowed = np.setdiff1d(each, sticky[log_kappa == -np.inf])
         self.first = np.union1d(self.rest, sticky[log_kappa == np.inf]) if wide else self.allowed

@@ -64,6 +64,12 @@ class Parser:
     def count(self, most: int) -> int:
         return int(self.integers(most + 1))
 
+    def skips(self, tag: int) -> bool:
+        """Whether `tag` comes next, in which case it is taken."""
+        found = len(self._rest) > 0 and bool(self._rest[0] == tag)
+        self._rest = self._rest[found:]
+        return found
+
     def exhausted(self) -> bool:
         return not len(self._rest) or bool(np.isnan(self._rest[0]))
 

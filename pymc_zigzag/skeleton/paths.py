@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_zigzag.density.reparameterization import IDENTITY, Reparameterization
-from pymc_zigzag.process import marginal
 from pymc_zigzag.process.jit import entry
 from pymc_zigzag.process.whitening import Whitening
 
@@ -66,7 +65,7 @@ class Paths(NamedTuple):
     @property
     def is_straight(self) -> bool:
         """Whether the model's unconstrained vector moves in straight lines between the switches."""
-        return self.reparameterization.is_identity and not self.whitening.marginals.size
+        return self.reparameterization.is_identity and self.whitening.is_linear
 
     def position(self, z: np.ndarray) -> np.ndarray:
         """The model's unconstrained vector, row by row."""
@@ -80,7 +79,7 @@ class Paths(NamedTuple):
 
     def unfold(self, y: np.ndarray) -> np.ndarray:
         """The model's vector from the straight coordinates, which are overwritten."""
-        x = marginal.apply(self.whitening.marginals, y)
+        x = self.whitening.bend(y)
         sticky = self.reparameterization.sticky
         x[..., sticky] *= x[..., sticky] != self.whitening.centre[sticky]  # At its gate it is out.
         return self.reparameterization(x)

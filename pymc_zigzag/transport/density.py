@@ -100,6 +100,7 @@ class _Adaptation(Adaptation):
         self.is_decoupled = fit.is_decoupled
         self.is_exact = not (fit.approximate or fit.is_decoupled)
         self.may_block, self.blocks = len(self.hyper) > 0 and not noisy, False
+        self.may_shear &= not noisy
         self.constrained[self.latent], self.tails[:, self.hyper] = False, fit.tails
 
     def leave(self, evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -120,7 +121,7 @@ class _Adaptation(Adaptation):
         if self.may_block and not searching and in_blocks < _SAVING * cost * self.cost:
             if type(engine.method) is Thinning:
                 engine.method = BlockUpdates(engine.method, self.hyper)
-            self.blocks = True
+            self.blocks, self.may_shear = True, False
 
     def whitening(
         self, old: Whitening, x: np.ndarray, gradient: np.ndarray, bounded: bool, searching: bool

@@ -10,6 +10,7 @@ from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.tuning.estimate import estimate
 from pymc_zigzag.tuning.marginals import fit_marginals, marginal_scores
 from pymc_zigzag.tuning.pace import Pace, choose_pace, choose_speeds
+from pymc_zigzag.tuning.shears import fit_shears
 from pymc_zigzag.tuning.start import Evaluate, Start, find_start, jitter
 from pymc_zigzag.tuning.work import work
 
@@ -22,6 +23,7 @@ class Adaptation:
     def __init__(self, options: Options, layout: Layout) -> None:
         self.kind = options.whitening_kind(layout.size)
         self.transformable = ~layout.angles & options.may_transform(layout.size)
+        self.may_shear = self.kind == "dense"
         self.constrained = ~layout.transformed_by("")  # And so likely to have an exponential tail.
         self.tails = np.zeros((2, layout.size))  # The least `left` and `right` of each transform.
 
@@ -46,6 +48,12 @@ class Adaptation:
         """A better whitening, from a window's draws and their gradients."""
         kind = "diagonal" if searching and self.kind == "low-rank" else self.kind
         return estimate(kind, old, x, gradient, bounded)
+
+    def sheared(self, old: Whitening, x: np.ndarray, gradient: np.ndarray) -> Whitening | None:
+        """A whitening with shears, if the draws `x` lie on ridges that those straighten."""
+        if not (self.may_shear and self.transformable.any()):
+            return None
+        return fit_shears(old, x, gradient, self.transformable)
 
     def marginals(self, old: Whitening, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Marginal transforms for the draws `x`.

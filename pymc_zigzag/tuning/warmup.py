@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_zigzag.model.layout import Layout
 from pymc_zigzag.options.options import Options
+from pymc_zigzag.process import shear
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.marginal import NO_MARGINALS, invert
 from pymc_zigzag.process.whitening import Whitening
@@ -96,15 +97,18 @@ class Warmup:
         if self.windows.searching:
             return self.adaptation.whitening(old, x, gradient, bounded=False, searching=True)
 
+        bounded = engine.method.has_met_walls()
+        sheared = None if bounded else self.adaptation.sheared(old, x, gradient)
+        shears = sheared.shears if sheared else shear.NO_SHEARS
+        x, gradient = shear.invert(shears, x, gradient)
         marginals = (
-            self.adaptation.marginals(old, x, gradient)
+            self.adaptation.marginals(sheared or old, x, gradient)
             if len(x) >= _DRAWS_FOR_MARGINALS
             else NO_MARGINALS
         )
         y, gradient, _ = invert(marginals, x, gradient)
-        bounded = engine.method.has_met_walls()
         new = self.adaptation.whitening(old, y, gradient, bounded, searching=False)._replace(
-            marginals=marginals
+            marginals=marginals, shears=shears
         )
         if self.options.interval is None:
             self.pace = self._next_pace(new)
@@ -118,7 +122,7 @@ class Warmup:
         """
         latest = self.windows.latest()
         latest[:, self.angles] = _within_one_turn(latest[:, self.angles])
-        y = invert(new.marginals, latest, np.zeros_like(latest))[0]
+        y = new.unbend(latest, np.zeros_like(latest))[0]
         pace = self.adaptation.pace(new, y, self.pace, self.cost())
         return pace if self.windows.capacity >= _ROWS_FOR_HASTE else Pace(pace.kept, pace.kept)
 
