@@ -23,7 +23,8 @@ _FEWEST_DRAWS, _DRAWS_PER_COORDINATE = 200, 2  # With fewer, `Σ` takes up the r
 _SLOW = 2.0  # Where no coordinate is this slow, shears save less than their fit costs.
 _ROUNDS, _PROGRESS = 3, 0.97  # A round that leaves more of the work than this is the last.
 _MOST_TARGETS = 6  # Of one source in one round.
-_LEAST_GAIN, _ERRORS = 0.03, 3.0  # Of one shear: in the divergence, and in its standard errors.
+_LEAST_GAIN = 0.03  # Of one shear, in the divergence.
+_ERRORS = 2.0, 3.0  # The same in its standard errors: from among few pairs, and among many.
 _BATCHES = 20  # Of draws, for those errors. What one excursion alone shows then counts for little.
 _PENALTY = 0.003  # On the squared weights. The hyperbolas are nearly collinear within the draws.
 _SAVING = 0.8  # The share of the work that shears may leave. The draws flatter their own fit.
@@ -85,6 +86,7 @@ class _Straightened:
 
     def __init__(self, x: np.ndarray, gradient: np.ndarray) -> None:
         self.x, self.gradient, self.undone = x.T.copy(), gradient.T.copy(), [NO_SHEARS]
+        self.errors = np.clip(np.sqrt(2 * np.log(x.shape[1] * (x.shape[1] - 1))), *_ERRORS)
 
     def whiten(self) -> Misfit:
         self.whitening = best_whitening(self.x.T, self.gradient.T, "dense")
@@ -112,7 +114,7 @@ class _Straightened:
         descent = e[:, None] * curves.values + r * pushes
         shares = np.einsum("tk,tkn->tn", weights, descent) / len(r)  # Of the gain, by draw.
         batches = np.add.reduceat(shares, np.arange(_BATCHES) * len(r) // _BATCHES, axis=1)
-        keep = gain > np.maximum(_LEAST_GAIN, _ERRORS * np.linalg.norm(batches, axis=1))
+        keep = gain > np.maximum(_LEAST_GAIN, self.errors * np.linalg.norm(batches, axis=1))
         if not keep.any():
             return
 
