@@ -20,6 +20,30 @@ def changepoints():
     pm.Normal("y", trend + waves @ pm.Normal("season", shape=6), pm.HalfNormal("sd"), observed=y)
 
 
+def plateau():
+    """A curve that has only begun to level off, so that its top and its rate trade off."""
+    rng, t = np.random.default_rng(0), np.linspace(0.1, 3, 30)
+    y = rng.normal(2.5 - 1.5 * np.exp(-0.4 * t), 0.05)
+    rise = pm.HalfNormal("rise", 5) * pt.exp(-pm.LogNormal("rate", -1, 1) * t)
+    pm.Normal("y", pm.Normal("top", 0, 5) - rise, pm.HalfNormal("sd"), observed=y)
+
+
+def gompertz_curves():
+    """Precise sizes of 25 plants that are still growing, with three effects for each."""
+    rng, t = np.random.default_rng(0), np.linspace(0, 3, 10)[:, None]
+    typical = {"top": 1.0, "delay": 1.2, "rate": -0.5}  # On the log scale.
+
+    def size(top, delay, rate):
+        return pt.exp(top - pt.exp(delay - pt.exp(rate) * t))
+
+    y = rng.normal(size(*(rng.normal(mean, 0.25, 25) for mean in typical.values())).eval(), 0.02)
+    plants = (
+        pm.Normal(name, pm.Normal(f"{name}_mean"), pm.HalfNormal(f"{name}_sd", 0.5), shape=25)
+        for name in typical
+    )
+    pm.Normal("y", size(*plants), pm.HalfNormal("sd", 0.2), observed=y)
+
+
 def media_mix():
     """Sales that follow past spending on five channels, with diminishing returns."""
     rng, lags = np.random.default_rng(0), np.arange(6)
@@ -52,5 +76,6 @@ def overlapping_mixture():
 
 
 CURVES = {
-    build.__name__: build for build in (changepoints, media_mix, network, overlapping_mixture)
+    build.__name__: build
+    for build in (changepoints, plateau, gompertz_curves, media_mix, network, overlapping_mixture)
 }
