@@ -181,7 +181,7 @@ class ZigZag(ChainAwareStep, metaclass=_StandsForAStep):
     def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         if self._stepper is None:
             reshaped = Layout.of(self._model, self.vars, point) != self._source.returned
-            if reshaped or not self._source.target.suits(point):  # New data can do either.
+            if reshaped or not self._source.suits(point):  # New data can do either.
                 self._compile(point)
             self._stepper = Stepper(self._source, point, self.rng, self.tune, self.warmup_length)
         values, row, record = self._stepper.draw(self._source, point, self.rng, self.tune)

@@ -10,8 +10,16 @@ from pymc.exceptions import SamplingError
 from pymc_zigzag.base.checks import checked_excess_rates
 from pymc_zigzag.base.notices import Notice
 from pymc_zigzag.chain import placing
-from pymc_zigzag.chain.health import Health, changed_method, failed_check, misled, runaway
+from pymc_zigzag.chain.health import (
+    Health,
+    changed_method,
+    failed_check,
+    misled,
+    runaway,
+    wrong_code,
+)
 from pymc_zigzag.density.check import AnyPlan, Check, Moment, Scene
+from pymc_zigzag.density.code_check import CodeCheck
 from pymc_zigzag.density.runner import Poll, Runner
 from pymc_zigzag.density.source import Setup, Source
 from pymc_zigzag.model.layout import Layout, Point
@@ -68,9 +76,12 @@ class Chain:
 
     def place(self, values: Point) -> None:
         """Go to the initial point, or near it, and refuse one without density."""
-        checks = self._source.target.compiled.n_grad
+        compiled = self._source.target.compiled
+        checks = compiled.n_grad + self._source.n_grad
         self.engine.tally.charge(checks, checks * self._density.foreign.share)
         self._initial = placing.place(self.engine, self._density, values, self._rng)
+        if compiled.fault and not compiled.obstacle:
+            self.notices.append(wrong_code(compiled.fault))
 
     def prepare(self, tune: bool) -> Setup:
         """Take up the source's set-up for the initial point, and its cost if it was done for us."""
@@ -110,6 +121,7 @@ class Chain:
     def _launch(self, values: Point, tune: bool) -> None:
         engine, adaptation = self.engine, self._density.adaptation(self.options)
         self.check = self._source.check(self.plan, self.finishing_seed)
+        self.code_check = CodeCheck(self.finishing_seed)
         configure(engine, self.options, tune)
         engine.launch(first_method(self.options, self.layout.size), self._rng)
         self._density.set_up(engine)
@@ -122,7 +134,9 @@ class Chain:
             self.warmup = Warmup(self.options, self.layout, adaptation)
             self.warmup.begin(engine, self._runner.evaluate, self._rng, self.length)
         else:
-            install(engine, self.options, Whitening.diagonal(x, np.ones(len(x))), afresh=True)
+            self._check_code(Moment.END_OF_WARMUP)
+            unit = Whitening.diagonal(x, np.ones(len(x)))
+            install(engine, self.options, self.layout.angles, unit, afresh=True)
             self._begin_draws()
 
     def follow(self, values: Point, moved: bool) -> None:
@@ -137,7 +151,7 @@ class Chain:
     def end_warmup(self) -> None:
         if self.warmup is None:
             return
-        while self._catch_up() or self._mend(Moment.END_OF_WARMUP):
+        while self._catch_up() or self._mend_code() or self._mend(Moment.END_OF_WARMUP):
             pass
         self._choose_method(self.warmup)
         if (
@@ -169,12 +183,26 @@ class Chain:
         """Begin warm-up again with another plan, if the check of this one fails."""
         if not (self.check and (fault := self.check.test(self._scene(), moment))):
             return False
-        setup = self._source.mend(self._scene(), fault, self._runner.poll)
+        self._begin_again(self._source.mend(self._scene(), fault, self._runner.poll))
+        return True
+
+    def _mend_code(self) -> bool:
+        """Begin warm-up again with PyTensor's code, if ours is wrong where the chain is."""
+        if is_wrong := self._check_code(Moment.END_OF_WARMUP):
+            self._begin_again(Setup(self.plan, 0, []))
+        return is_wrong
+
+    def _check_code(self, moment: Moment, draws_before: int = 0) -> bool:
+        if fault := self.code_check.test(self._scene(), moment):
+            self.notices.append(wrong_code(fault, draws_before))
+            self.engine.reevaluate()
+        return fault is not None
+
+    def _begin_again(self, setup: Setup) -> None:
         self.engine.restart()
         self._take_up(setup, self._values)
         self.engine.place(self._density.position(self._values))
         self._launch(self._values, tune=True)
-        return True
 
     def _scene(self) -> Scene:
         return Scene(self._source, self.plan, self._density, self._values, self.engine)
@@ -182,7 +210,7 @@ class Chain:
     def _begin_draws(self) -> None:
         engine = self.engine
         engine.process.max_grad = self.options.max_grad
-        engine.end_warmup(self.record)
+        engine.end_warmup(self.record and self._density.has_skeleton)
         self.departure = (
             engine.whitening,
             engine.process.particle.direction(),
@@ -233,17 +261,19 @@ class Chain:
 
     def _draw(self, draws: Draws) -> int:
         made = self._runner.run(draws, min(len(draws.x), self.health.next_look - self.health.count))
-        if made and self.check:
-            self._watch(self.check, draws.rows(0, made))
         if made:
+            self._watch(draws.rows(0, made))
             self.notices += self.health.review(self.engine, draws.stats[:made])
         return made
 
-    def _watch(self, check: Check, draws: Draws) -> None:
-        check.watch(self._scene(), draws, tuning=False)
-        if self.health.count + len(draws.x) < self.health.next_look:
+    def _watch(self, draws: Draws) -> None:
+        scene = self._scene()
+        for check in filter(None, (self.check, self.code_check)):
+            check.watch(scene, draws, tuning=False)
+        if (count := self.health.count + len(draws.x)) < self.health.next_look:
             return
-        if fault := check.test(self._scene(), Moment.SAMPLING):
+        self._check_code(Moment.SAMPLING, count)
+        if self.check and (fault := self.check.test(scene, Moment.SAMPLING)):
             self.notices.append(failed_check(fault, self._source.remedy()))
             self.check = None
         for name in ("n_grad", "n_passes"):  # There may be no later draw to show that work.

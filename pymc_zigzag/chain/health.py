@@ -42,6 +42,20 @@ def failed_check(fault: str, remedy: str) -> Notice:
     return Notice("check", f"ZigZag: {fault}, so the draws may be wrong. {remedy}")
 
 
+def wrong_code(fault: str, draws_before: int = 0) -> Notice:
+    text = (
+        f"ZigZag gave up its own code for this model's gradient, as {fault}. It uses PyTensor's, "
+        "which is slower. Please report this."
+    )
+    if not draws_before:
+        return Notice("code", text)
+    return Notice(
+        "late code",
+        f"{text} The first {draws_before} draws of a chain came before that, and may be wrong: "
+        "drop them, or sample again with compile_kwargs={'mode': 'NUMBA'}.",
+    )
+
+
 def _adjusted(options: Options) -> str:
     """How to ask for the adjusted method, given the options that cannot go with it."""
     if options.sticky:
@@ -49,6 +63,14 @@ def _adjusted(options: Options) -> str:
     rivals = [f"`{name}`" for name in ("skeleton", "bound") if getattr(options, name)]
     rivals += ["`subsample` and any pm.Minibatch"] if options.subsample else []
     return "method='adjusted'" + (f" in place of {' and '.join(rivals)}" if rivals else "")
+
+
+def thinning_at_a_jump(finding: str, options: Options) -> Notice:
+    return Notice(
+        "jump",
+        f"ZigZag: {finding}. Thinning can overlook it, so the draws may be biased. Use "
+        f"{_adjusted(options)}, which is exact for any target.",
+    )
 
 
 def misled(fault: str, options: Options) -> Notice:

@@ -1,7 +1,8 @@
 """Compiling a model into the source of densities that the options ask for."""
 
+import contextlib
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,6 +11,8 @@ from pymc.model import Model
 from pytensor.graph.basic import Variable
 
 from pymc_zigzag.base.notices import Notice
+from pymc_zigzag.chain.health import changed_method, thinning_at_a_jump
+from pymc_zigzag.density.runner import Evaluator
 from pymc_zigzag.density.source import Source
 from pymc_zigzag.model.canonical import canonical, unknown_ops
 from pymc_zigzag.model.graph import logp_of
@@ -20,13 +23,15 @@ from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.background import in_background
 from pymc_zigzag.process.compiling import announced
 from pymc_zigzag.process.engine import compile_ahead
+from pymc_zigzag.process.jit import require_jit
 from pymc_zigzag.selection.pairs import sticky_variables
 from pymc_zigzag.selection.source import StickySource
 from pymc_zigzag.subsampling.setup import no_gain
 from pymc_zigzag.subsampling.source import SubsampledSource
 from pymc_zigzag.subsampling.split import Split
+from pymc_zigzag.transport.recentring import RecentringSource
 from pymc_zigzag.transport.roles import Roles
-from pymc_zigzag.transport.source import TransportSource, worth_trying
+from pymc_zigzag.transport.source import worth_trying
 from pymc_zigzag.tuning.choice import first_method
 
 _log = logging.getLogger("pymc.zigzag")
@@ -53,19 +58,41 @@ def compile_source(
     frozen: bool = False,
 ) -> Source:
     """`frozen` promises that the model's data will not change."""
+    require_jit()
     if options.bound is not None:
         options.bound.check_size(Layout.of(model, variables, point))
     with announced(), in_background(type(first_method(options, 1))):
         source, read = _choose(model, variables, point, options, compile_kwargs, frozen)
+        if source.options.method != "adjusted" and not source.options.subsample:
+            _heed_jump(source, source.find_jump(point))
         compile_ahead()
         type(first_method(source.options, 1)).address()  # A source may have changed the options.
     if source.obstacle:
+        _call_once(source, point)
         text = f"ZigZag calls the model through Python, which is slower: {source.obstacle}."
         source.notices.append(Notice("python", text, "info"))
     if unknown := unknown_ops(read, variables):
         text = f"ZigZag does not know the Op {quoted(unknown)}, and reads no structure through it."
         source.notices.append(Notice("unknown", text, "info"))
     return source
+
+
+def _heed_jump(source: Source, names: list[str]) -> None:
+    """Begin with the adjusted method, unless the user has asked for what only thinning gives."""
+    finding, options = f"logp has a jump in {quoted(names)}", source.options
+    if names and options.may_adjust and not options.skeleton:
+        source.options = replace(options, method="adjusted", bound=None)
+        source.notices.append(changed_method(finding, skeleton=False))
+    elif names:
+        source.notices.append(thinning_at_a_jump(finding, options))
+
+
+def _call_once(source: Source, point: Point) -> None:
+    """JAX builds its code at the first call, on threads that a forked worker does not have."""
+    density = source.open(point)
+    with contextlib.suppress(Exception):  # The chain will meet it again, and can say where.
+        Evaluator(density.foreign)(density.position(point)[None])
+    source.n_grad += 1
 
 
 def _choose(
@@ -84,21 +111,25 @@ def _choose(
         source = StickySource(model, variables, point, options, compile_target, compile_kwargs)
         return source, canonical([logp_of(model)])
     if not options.subsample:
-        return _exact_source(compile_target(variables), options)
+        return _exact_source(compile_target(variables), options, compile_target)
     split = Split(model, variables, point, options.batch_size)
     if (reason := split.pointless()) is None:
         return SubsampledSource(split, point, options, compile_target, compile_kwargs), split.read
     plain, read = _exact_source(
-        compile_target(variables, graph=split.whole), replace(options, subsample=False)
+        compile_target(variables, graph=split.whole),
+        replace(options, subsample=False),
+        compile_target,
     )
     plain.notices.append(no_gain(f"{reason}, so it reads all rows"))
     return plain, read
 
 
-def _exact_source(target: Target, options: Options) -> tuple[Source, list[Variable]]:
+def _exact_source(
+    target: Target, options: Options, compile_target: Callable[..., Target]
+) -> tuple[Source, list[Variable]]:
     if not options.may_transport:
         return Source(target, options), []
     roles = Roles(target.model, target.logp, target.variables, target.layout)
     if worth_trying(roles, options):
-        return TransportSource(target, options, roles), [roles.logp]
+        return RecentringSource(target, options, roles, compile_target), [roles.logp]
     return Source(target, options), [roles.logp]

@@ -21,6 +21,7 @@ class Density:
     """
 
     noisy = False  # Whether each gradient is a fresh estimate.
+    has_skeleton = True  # Whether a stored skeleton can hold its coordinates.
 
     def __init__(self, binding: Binding) -> None:
         self.binding, self.foreign = binding, binding.call.foreign
@@ -42,6 +43,10 @@ class Density:
     def position(self, point: Point) -> np.ndarray:
         """The engine's coordinates of one of PyMC's points."""
         return self.layout.flatten(point)
+
+    def target_position(self, u: np.ndarray) -> np.ndarray:
+        """Where the compiled model is evaluated while the engine is at `u`."""
+        return u
 
     def refresh(self, point: Point) -> bool:
         """Take up new data and new values of other variables, and say whether there were any."""

@@ -49,6 +49,8 @@ class Source:
         self.seconds = target.compiled.seconds  # Of set-up that came before the clock started.
         self.obstacle = target.compiled.obstacle  # Why the model is called through Python.
         self.notices: list[Notice] = []
+        self.n_grad = 0  # Of that set-up, beyond the checks of the compiled code.
+        self._searched: tuple[list[np.ndarray], list[str]] | None = None
         self._done: dict[str, Setup] = {}
         self._data: list[np.ndarray] = []
         self._lock = threading.Lock()
@@ -61,6 +63,19 @@ class Source:
 
     def open(self, point: Point, plan: AnyPlan = None) -> Density:
         return Density(Binding(self.target, point))
+
+    def find_jump(self, point: Point) -> list[str]:
+        """The variables of a jump that the graph shows with the present data, if there is one."""
+        if self._searched is None or not self.target.still_has(self._searched[0]):
+            names, self.n_grad, seconds = self.target.find_jump(point)
+            self._searched, self.seconds = (self.target.data(), names), self.seconds + seconds
+        return self._searched[1]
+
+    def suits(self, point: Point) -> bool:
+        """Whether what was compiled and chosen still holds, as new data can change either."""
+        if not self.target.suits(point):
+            return False
+        return self._searched is None or self._searched[1] == self.find_jump(point)
 
     def needs_setup(self, tune: bool) -> bool:
         return False

@@ -6,23 +6,25 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pymc.logprob.utils import ParameterValueError
 from pymc.model import Model
 from pytensor.graph.basic import Variable
 
 from pymc_zigzag.base.compat import is_dense
 from pymc_zigzag.model.codegen.calls import Calls, Unsupported
-from pymc_zigzag.model.codegen.program import Bound, Program
+from pymc_zigzag.model.codegen.program import Bound, Program, Verdict
 from pymc_zigzag.model.graph import shared_data
-from pymc_zigzag.model.interpreter import evaluate
+from pymc_zigzag.model.interpreter import evaluate, is_numerical
 from pymc_zigzag.model.native import context_for
+from pymc_zigzag.model.probes import close_to, probes
 from pymc_zigzag.model.whole import WholeGraph
 from pymc_zigzag.process.compiling import compiling
 from pymc_zigzag.process.foreign import Callback, Foreign
 
 _log = logging.getLogger("pymc.zigzag")
 
-_NUDGE = 0.25  # A program is checked this far from the initial point, whose zeros would hide much.
+
+class WrongCode(Exception):
+    """The text says how a program differs from NumPy."""
 
 
 class Compiled:
@@ -30,7 +32,8 @@ class Compiled:
 
     Its first input is the flat vector, and its first two outputs are a number and its gradient.
     With a `point`, a value for each input, it is a `Program` of our own if it can be. Otherwise,
-    and for any `compile_kwargs`, PyTensor compiles the whole graph.
+    and for any `compile_kwargs`, PyTensor compiles the whole graph. `fault` says why, unless the
+    reason is a known limit.
     """
 
     def __init__(
@@ -48,10 +51,11 @@ class Compiled:
         self._latest: tuple[Snapshot, Program] | None = None
         self._x = None if point is None or self._options else point[0]
         self.prepared: list[Variable] = []
+        self.fault: str | None = None
+        self.n_grad = 0  # The evaluations that have checked the latest program.
         program = None if point is None else self.program(self.typed(point[1:]))
         self.obstacle = None if program else self.whole().obstacle
-        # What a program took that is no compilation: merging rows, and NumPy's value and its own.
-        self.seconds, self.n_grad = (program.seconds, 2) if program else (0.0, 0)
+        self.seconds = program.seconds if program else 0.0  # Merging rows is no compilation.
 
     def typed(self, given: Sequence[Any]) -> list[np.ndarray]:
         pairs = zip(given, self.inputs[1:], strict=True)
@@ -63,7 +67,7 @@ class Compiled:
     def whole(self) -> WholeGraph:
         with self._lock:
             if self._whole is None:
-                with compiling(None):
+                with compiling():
                     self._whole = WholeGraph(self.model, self.inputs, self.outputs, **self._options)
             return self._whole
 
@@ -74,11 +78,11 @@ class Compiled:
                 return None
             if not (self._latest and self._latest[0].is_of(self.data(), given)):
                 try:
-                    with compiling(None), np.errstate(all="ignore"):
+                    with compiling(), np.errstate(all="ignore"):
                         program = self._generate(self._x, given)
-                except Exception:  # A fault of the model itself shows again when it is sampled.
+                except Exception as error:  # One of the model shows again when it is sampled.
                     _log.debug("PyTensor compiles the whole graph.", exc_info=True)
-                    self._x = self._latest = None
+                    self.give_up_programs(_fault_in(error))
                     return None
                 self._latest = Snapshot(self.data(), given), program
             return self._latest[1]
@@ -88,9 +92,28 @@ class Compiled:
             raise Unsupported("it has data that are not a dense array")
         calls = Calls(self.model)
         self.prepared = self.prepared or calls.prepare(self.outputs)
-        nudged = x + np.random.default_rng(0).uniform(-_NUDGE, _NUDGE, len(x))
-        point = [nudged.astype(self.inputs[0].dtype), *given]
-        return Program(self.inputs, self.prepared, point, calls)
+        start = [x.astype(self.inputs[0].dtype), *given]
+        first, *others = probes(start)
+        self.n_grad = 0
+        for point in (first, close_to(start), *others):
+            try:
+                program = Program(self.inputs, self.prepared, point, calls)
+                break
+            except Exception as error:
+                self.n_grad += 1
+                if not (is_numerical(error) or isinstance(error, IndexError)):
+                    raise
+        else:
+            raise Unsupported("the graph raises at every point that was tried")
+        for fault, evaluations in (program.verdict, *map(program.check, others)):
+            self.n_grad += evaluations
+            if fault:
+                raise WrongCode(fault)
+        return program
+
+    def give_up_programs(self, fault: str | None) -> None:
+        """Let PyTensor compile the graph for all later calls."""
+        self._x, self.fault = None, self.fault or fault
 
     def snapshot(self) -> "Snapshot":
         """Of the data of the latest program."""
@@ -102,6 +125,15 @@ class Compiled:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _lock=threading.Lock())
+
+
+def _fault_in(error: Exception) -> str | None:
+    if isinstance(error, Unsupported):
+        return None
+    problem = str(error).partition("\n")[0]
+    if isinstance(error, WrongCode):
+        return problem
+    return f"making it raised {type(error).__name__}: {problem:.200}"
 
 
 class Snapshot:
@@ -150,9 +182,23 @@ class Call:
         else:
             is_new = list(map(id, data)) != list(map(id, self._data))
         if is_new:
-            self.program = self._snapshot = None
-            self._bind()
+            self._leave_program()
         return is_new
+
+    def check_code(self, x: np.ndarray) -> Verdict:
+        """Compare the program with NumPy at `x`. If it is wrong, PyTensor's code takes over."""
+        assert self.program is not None
+        verdict = Verdict(self.compiled.fault, 0)  # Another chain may have found it wrong.
+        if verdict.fault is None:
+            verdict = self.program.check([x.astype(self.compiled.inputs[0].dtype), *self.given])
+        if verdict.fault:
+            self.compiled.give_up_programs(verdict.fault)
+            self._leave_program()
+        return verdict
+
+    def _leave_program(self) -> None:
+        self.program = self._snapshot = None
+        self._bind()
 
     def _bind(self) -> None:
         self._data = self.compiled.data()
@@ -181,18 +227,10 @@ class Call:
                 for room, extra in zip(self.extras, extras, strict=True):
                     room[:] = extra
         except Exception as error:
-            if not _is_numerical(error):
+            if not is_numerical(error):
                 # PyTensor attaches the graph to the first exception. Once Dask is imported, that
                 # is pickled along with this one, and a worker may then be unable to send it.
                 vars(error.__context__ or error).pop("__op_instance__", None)
                 raise
             self.last_numerical_error[:] = [error]
         return output
-
-
-def _is_numerical(error: Exception) -> bool:
-    """Whether the model failed at this point only, rather than being broken."""
-    if isinstance(error, np.linalg.LinAlgError | ArithmeticError | ParameterValueError):
-        return True
-    signs = ("infs or NaNs", "math domain error", "not positive definite")
-    return isinstance(error, ValueError) and any(sign in str(error) for sign in signs)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.scalar as ps
-from pymc.logprob.utils import CheckParameterValue
+from pymc.logprob.utils import CheckParameterValue, ParameterValueError
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
@@ -68,7 +68,7 @@ def apply_node(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     if (ufunc := _ufunc(node)) is not None:
         dtype = np.dtype(node.outputs[0].dtype)
         return [np.asarray(ufunc(*(_promoted(x, dtype) for x in inputs)), dtype)]
-    if isinstance(op, CheckParameterValue):
+    if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
         return [inputs[0] if all(map(np.all, inputs[1:])) else np.full_like(inputs[0], -np.inf)]
     if isinstance(op, AllocEmpty):  # Its garbage would differ from one run to the next.
         return [np.zeros(tuple(map(int, inputs)), node.outputs[0].dtype)]
@@ -144,3 +144,11 @@ def descendants(nodes: Iterable[Apply], sources: Iterable[Variable]) -> set[Vari
         if any(source in found for source in value_inputs(node)):
             found.update(node.outputs)
     return found
+
+
+def is_numerical(error: Exception) -> bool:
+    """Whether the model failed at this point only, rather than being broken."""
+    if isinstance(error, np.linalg.LinAlgError | ArithmeticError | ParameterValueError):
+        return True
+    signs = ("infs or NaNs", "math domain error", "not positive definite")
+    return isinstance(error, ValueError) and any(sign in str(error) for sign in signs)

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from pymc.logprob.transforms import CircularTransform
 from pymc.model import Model
 from pytensor.graph.basic import Variable
 
@@ -24,10 +26,11 @@ class Block:
 @dataclass(frozen=True)
 class Layout:
     blocks: tuple[Block, ...]
+    periodic: frozenset[str] = field(default=frozenset(), compare=False)  # The names of angles.
 
     @classmethod
     def of(cls, model: Model, value_vars: Sequence[Variable], point: Point) -> "Layout":
-        blocks = []
+        blocks, periodic = [], set()
         for value in value_vars:
             rv = model.values_to_rvs[value]
             transform = model.rvs_to_transforms.get(rv)
@@ -35,7 +38,9 @@ class Layout:
             blocks.append(
                 Block(rv.name, value.name, np.shape(point[value.name]), value.dtype, kind)
             )
-        return cls(tuple(blocks))
+            if _is_circular(transform):
+                periodic.add(rv.name)
+        return cls(tuple(blocks), frozenset(periodic))
 
     @cached_property
     def spans(self) -> list[tuple[Block, slice]]:
@@ -69,17 +74,26 @@ class Layout:
 
     def transformed_by(self, transform: str) -> np.ndarray:
         """A mask of the coordinates that have this transform, or with "" none."""
-        sizes = [math.prod(block.shape) for block in self.blocks]
-        return np.repeat([block.transform == transform for block in self.blocks], sizes)
+        return self._mask([block.transform == transform for block in self.blocks])
+
+    def _mask(self, by_block: list[bool]) -> np.ndarray:
+        return np.repeat(by_block, [math.prod(block.shape) for block in self.blocks])
 
     @property
     def angles(self) -> np.ndarray:
         """A mask of the coordinates in which logp has the period 2π."""
-        return self.transformed_by("CircularTransform")
+        return self._mask([block.name in self.periodic for block in self.blocks])
 
     def owners(self, mask: np.ndarray) -> list[str]:
         """The variables with a coordinate in `mask`."""
         return [block.name for block, span in self.spans if mask[span].any()]
+
+
+def _is_circular(transform: Any) -> bool:
+    """In a chain of transforms, the last is the one whose values are sampled."""
+    if chained := getattr(transform, "transform_list", None):
+        return _is_circular(chained[-1])
+    return isinstance(transform, CircularTransform)
 
 
 def quoted(names: Iterable[object]) -> str:

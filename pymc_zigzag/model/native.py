@@ -11,13 +11,15 @@ from typing import Any
 
 import numba
 import numpy as np
+import pytensor
 from pytensor.compile import Function
 from pytensor.graph.basic import Variable
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 
+from pymc_zigzag.model.literals import hides_data
+from pymc_zigzag.process.compiling import compiling
 from pymc_zigzag.process.foreign import CONTEXT_LENGTH, EVALUATIONS, SIGNATURE, as_pointer
-from pymc_zigzag.process.jit import c_function
-from pymc_zigzag.process.linking import STAMP
+from pymc_zigzag.process.linking import c_function
 
 EntryPoint = Any  # A `numba.cfunc`.
 
@@ -117,19 +119,16 @@ def _entry(function: Function, before: str, arguments: list[str], after: list[st
     )
     jitted, types = function.vm.jit_fn, [variable.type for variable in function.maker.fgraph.inputs]
     key = CACHED_SRC_FUNCTIONS.get(jitted.py_func)
-    key = key and hashlib.sha256(f"{key}{STAMP}{source}{types}".encode()).hexdigest()
+    key = key and hashlib.sha256(f"{key}{pytensor.__version__}{source}{types}".encode()).hexdigest()
     if key in _known:
         return _known[key]
     # PyTensor wraps the graph's function only so as to cache it, and LLVM would optimise it twice.
     inner = jitted.py_func.__globals__.get("jitable_func", jitted) if key else jitted
     scope = {"function": inner, "carray": numba.carray, "as_pointer": as_pointer, "np": np}
-    entry = compile_numba_function_src(
-        source, "entry", scope | {"__name__": __name__}, cache_key=key
-    )
+    entry = compile_numba_function_src(source, "entry", scope | {"__name__": __name__})
     entry.__name__ = entry.__qualname__ = f"entry_{key or ''}"[:40]
-    with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", numba.NumbaWarning
-        )  # About PyTensor's code, not the user's.
-        compiled = c_function(entry, SIGNATURE)
+    is_private = hides_data(function.maker.fgraph.outputs)
+    # Numba's warnings would be about PyTensor's code, and not the user's.
+    with compiling(), warnings.catch_warnings(action="ignore", category=numba.NumbaWarning):
+        compiled = c_function(entry, SIGNATURE, None if is_private else key)
     return _known.setdefault(key or compiled, compiled)

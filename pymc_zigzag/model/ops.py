@@ -53,6 +53,7 @@ class Meaning(NamedTuple):
     # For an Op that can kink or jump, the smooth piece that entries are on: from the node, the
     # output and the inputs.
     piece: Callable[..., Any] | None = None
+    continuous: bool = False  # Its pieces meet, so it only kinks.
     costly: bool = False  # It calls the mathematical library.
     shaped: bool = False  # The shape of the output is among its inputs.
     opens: bool = False  # An inner graph whose stated gradient is only a faster form of its own.
@@ -72,6 +73,10 @@ def _move(rule: Rule | None, operands: slice = slice(1), **rest: Any) -> Meaning
 
 def _winner(node: Apply, out: np.ndarray, x: np.ndarray) -> ArrayLike:
     return x == (out if node.op.axis is None else np.expand_dims(out, node.op.axis))
+
+
+def _order(node: Apply, out: np.ndarray, x: np.ndarray, *axis: int) -> ArrayLike:
+    return np.argsort(x, *axis or [node.op.axis])
 
 
 def _whole_part(node: Apply, out: np.ndarray, x: np.ndarray) -> ArrayLike | None:
@@ -94,8 +99,10 @@ _TABLE = {
     "LT GT LE GE Sign Floor Ceil Trunc RoundHalfToEven RoundHalfAwayFromZero IntDiv": _entrywise(
         piece=lambda node, out, *inputs: out
     ),
-    "Abs": _entrywise(piece=lambda node, out, x: x > 0),
-    "Maximum Minimum Clip": _entrywise(piece=lambda node, out, x, *ends: np.sign(1.0 * out - x)),
+    "Abs": _entrywise(piece=lambda node, out, x: x > 0, continuous=True),
+    "Maximum Minimum Clip": _entrywise(
+        piece=lambda node, out, x, *ends: np.sign(1.0 * out - x), continuous=True
+    ),
     "Mod": _entrywise(piece=lambda node, out, x, y: x // y),
     "Tan": _entrywise(piece=lambda node, out, x: np.round(x / np.pi)),
     "ArcTan2": _entrywise(piece=lambda node, out, y, x: out < 0),
@@ -118,16 +125,13 @@ _TABLE = {
     ),
     "Sum": Meaning(Kind.REDUCTION, Linear.ALL, axes=axes.reduced),
     "Prod All Any": Meaning(Kind.REDUCTION, axes=axes.reduced),
-    "Max Min": Meaning(Kind.REDUCTION, axes=axes.reduced, piece=_winner),
+    "Max Min": Meaning(Kind.REDUCTION, axes=axes.reduced, piece=_winner, continuous=True),
     "Argmax": Meaning(Kind.REDUCTION, axes=axes.reduced, piece=lambda node, out, x: out),
     "CumOp": Meaning(Kind.RUNNING, Linear.ALL, axes=axes.along),
     "Softmax LogSoftmax": Meaning(Kind.OTHER, axes=axes.along, opens=True),
     "LogSumExp LogAddExp XLogY XLog1PY": Meaning(Kind.OTHER, opens=True),
-    "SortOp ArgSortOp": Meaning(
-        Kind.OTHER,
-        axes=axes.along,
-        piece=lambda node, out, x, *axis: np.argsort(x, *axis or [node.op.axis]),
-    ),
+    "SortOp": Meaning(Kind.OTHER, axes=axes.along, piece=_order, continuous=True),
+    "ArgSortOp": Meaning(Kind.OTHER, axes=axes.along, piece=_order),
     "SearchsortedOp": Meaning(Kind.OTHER, axes=axes.looked_up, piece=lambda node, out, *_: out),
     "Dot Dot22 BatchedDot": Meaning(Kind.DOT, Linear.EACH, axes=axes.dot),
     "sparse.Dot sparse.StructuredDot": Meaning(Kind.DOT, Linear.EACH, axes=axes.dot),

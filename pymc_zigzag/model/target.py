@@ -1,7 +1,8 @@
 """A model's logp and gradient, compiled once and shared by all chains."""
 
+import time
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymc.model import Model
@@ -12,7 +13,14 @@ from pymc_zigzag.model.compiled import Call, Compiled
 from pymc_zigzag.model.graph import Graph, logp_of, shared_data, simplified, with_gradient
 from pymc_zigzag.model.indexing import check_indices
 from pymc_zigzag.model.interpreter import Values
+from pymc_zigzag.model.jumps import JumpSearch
 from pymc_zigzag.model.layout import Layout, Point
+
+
+class Jump(NamedTuple):
+    names: list[str]  # Of the variables in which logp jumps; none if it is continuous.
+    evaluations: int
+    seconds: float
 
 
 class Target:
@@ -37,7 +45,7 @@ class Target:
         self.check_data(point)
         self._suits, self._suited = graph.suits, self.data()
         self.logp, *extras = simplified([graph.logp, *graph.extras], model if frozen else None)
-        shapes = self.layout.split(np.zeros(self.layout.size))
+        self._zeros = shapes = self.layout.split(np.zeros(self.layout.size))
         x, outputs = with_gradient(self.logp, model, variables, shapes, extras)
         used = set(graph_inputs(outputs))
         self.others = [value for value in model.value_vars if value in used]
@@ -49,6 +57,17 @@ class Target:
         example = [self.layout.flatten({**shapes, **point}), *(point[v.name] for v in self.others)]
         example += [np.ones(variable.type.shape) for variable in graph.inputs]
         self.compiled = Compiled(model, inputs, outputs, compile_kwargs, example)
+
+    def find_jump(self, point: Point) -> Jump:
+        """Search the graph for a jump in logp, with the present data."""
+        own = self.layout.split(self.layout.flatten(self._zeros | dict(point))).values()
+        given = dict(zip(self.variables, own, strict=True))
+        given |= {variable: np.asarray(point[variable.name]) for variable in self.others}
+        search, began = JumpSearch(), time.perf_counter()
+        found = search.find(self.logp, self.variables, given)
+        pairs = zip(self.variables, self.layout.blocks, strict=True)
+        names = [block.name for variable, block in pairs if variable in found]
+        return Jump(names, search.evaluations, time.perf_counter() - began)
 
     def values(self, point: Point) -> Values:
         """A point by variable, as the interpreter takes it."""

@@ -15,6 +15,7 @@ from pytensor.graph.basic import Variable
 from pytensor.link.numba.linker import NumbaLinker
 
 from pymc_zigzag.base.compat import is_dense, numba_mode
+from pymc_zigzag.model.literals import with_data_as_inputs
 from pymc_zigzag.model.native import EntryPoint, entry_for_graph
 
 _PYTHON_OP = "Numba will use object mode"
@@ -63,7 +64,7 @@ class WholeGraph:
         self.obstacle: str | None = "`compile_kwargs` asks for a backend other than Numba"
         if mode is None or isinstance(get_mode(mode).linker, NumbaLinker):
             try:
-                self.function = with_numba(model, inputs, outputs, **options)
+                self.function = with_numba(model, inputs, with_data_as_inputs(outputs), **options)
                 self.entry, self.obstacle = self._entry_point(), None
             except Exception as error:
                 self.obstacle = _obstacle(error)

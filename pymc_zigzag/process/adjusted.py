@@ -114,7 +114,8 @@ def _flip_in_excess(process: Process, time: float) -> bool:
     varies = process.excess_function.address != 0
     if varies and not excess_rates(process, process.anchor.z):
         return False
-    for i in range(len(process.particle.velocity)):
+    for k in range(len(process.in_excess)):
+        i = process.in_excess[k]
         rate = process.spare.gradient[i] if varies else process.excess_rate
         if uniform(process.random) < -0.5 * math.expm1(-2.0 * rate * time):  # An odd number.
             process.particle.velocity[i] *= -1.0

@@ -27,6 +27,7 @@ _STEADY_HALVINGS = 4  # Fewer catch gentler sigmoids, and also some smooth stret
 _STEADY_WITHIN = 0.1  # The share by which the halves may miss the whole, and still be steady.
 _FADING = 6  # A smooth difference shrinks eightfold per halving. This much ends the search.
 _NOISE_SHARE = 0.2  # A dropped half with this much of the difference shows it to be noise.
+_TREMORS, _TREMOR = 4, 1e-9  # Moves that change the roundings, and nothing else.
 _LEAST_JUMP = 2e-3  # In logp. Smaller jumps bias next to nothing, and are let pass.
 _LEAST_KINK = 0.05  # In the whitened gradient. A smaller kink is left to the slope.
 _OUT_OF_REACH = 100.0  # A rise in U, beyond one per coordinate, that no path would climb.
@@ -65,13 +66,20 @@ def rounding_in_logp(precision: float, logp: float, leverage: float) -> float:
 
 
 @vectorised
-def jump_between(process: Process, a: Evaluation, b: Evaluation) -> float:
-    """The change in `U` that the gradients do not explain; 0 if it is tiny or could be rounding."""
-    trapezoid = leverage = 0.0
+def _unexplained(a: Evaluation, b: Evaluation) -> float:
+    """The change in `U` from `a` to `b` that the trapezoid rule on their gradients leaves."""
+    trapezoid = 0.0
     for i in range(len(a.z)):
         trapezoid += 0.5 * (a.gradient[i] + b.gradient[i]) * (b.z[i] - a.z[i])
+    return abs(b.potential - a.potential - trapezoid)
+
+
+@vectorised
+def jump_between(process: Process, a: Evaluation, b: Evaluation) -> float:
+    """The change in `U` that the gradients do not explain; 0 if it is tiny or could be rounding."""
+    gap, leverage = _unexplained(a, b), 0.0
+    for i in range(len(a.z)):
         leverage += abs(a.x[i] * a.output[i + 1])
-    gap = abs(b.potential - a.potential - trapezoid)
     if math.isnan(gap):
         return math.inf
     rounding = rounding_in_logp(process.precision, a.potential, leverage)
@@ -118,7 +126,7 @@ def locate(
         if not kink and abs(before + after - held) < _STEADY_WITHIN * held:
             steady += 1
         elif steady >= _STEADY_HALVINGS:
-            return BREAK, start
+            break
         else:
             steady = 0
         middle_lost = is_beyond_reach(process, middle)
@@ -132,4 +140,22 @@ def locate(
         noise = 2 * halving >= _HALVINGS and dropped > _NOISE_SHARE * held
         if is_finite(right) and not steady and (held <= fades_at or noise):
             return SMOOTH, start
-    return BREAK, start
+    return BREAK if kink or right_lost else _unless_rounding(process, search, held), start
+
+
+@inner
+def _unless_rounding(process: Process, search: Search, gap: float) -> int:
+    """BREAK, unless `U` jumps about as much for the slightest move on the near side.
+
+    Deep in a funnel's neck, `U` is a small difference of huge terms, and has few digits left.
+    """
+    left, near, velocity = search.left, process.spare, process.particle.velocity
+    for k in range(1, _TREMORS + 1):
+        for i in range(len(near.z)):
+            side = search.right.z[i] - left.z[i]
+            near.z[i] = left.z[i] - k * _TREMOR * math.copysign(velocity[i], side)
+        if not evaluate(process, near):
+            return FAILED
+        if is_finite(near) and _unexplained(left, near) > _NOISE_SHARE * gap:
+            return SMOOTH
+    return BREAK

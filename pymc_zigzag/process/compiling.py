@@ -1,4 +1,4 @@
-"""What surrounds any compilation: one process at a time, a line in the log, and a stopped clock."""
+"""What surrounds any compilation: one thread at a time, a line in the log, and a stopped clock."""
 
 import contextlib
 import gc
@@ -7,9 +7,6 @@ import os
 import threading
 import time
 from collections.abc import Iterator
-from pathlib import Path
-
-from filelock import FileLock
 
 _log = logging.getLogger("pymc.zigzag")
 
@@ -47,14 +44,11 @@ def announced() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def compiling(lock: Path | None) -> Iterator[None]:
-    """Compile, or load from a cache. Other processes wait at `lock`, and then find it cached."""
+def compiling() -> Iterator[None]:
+    """Compile, or load from the cache."""
     global _seconds
     with _busy, contextlib.ExitStack() as stack:
         began = time.perf_counter()
-        if lock is not None:
-            with contextlib.suppress(OSError, NotImplementedError):  # A file system with no locks.
-                stack.enter_context(FileLock(lock))
         if gc.isenabled():  # Collecting would take a tenth of the time, and free little.
             gc.disable()
             stack.callback(gc.enable)

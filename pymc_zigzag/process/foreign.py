@@ -13,13 +13,11 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core.base import BaseContext
-from numba.core.typing import Context as TypingContext
-from numba.core.typing import Signature
 from numba.extending import intrinsic
 from numpy.typing import ArrayLike
 
 from pymc_zigzag.process.jit import Address, inline, inner
+from pymc_zigzag.process.linking import BaseContext, Signature, TypingContext
 from pymc_zigzag.process.structs import Integers, Intrinsic, Struct
 
 Pointer = Any  # To doubles, in compiled code.

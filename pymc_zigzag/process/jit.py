@@ -4,20 +4,20 @@ Each states its inlining and its fast-math, which a function would otherwise inh
 caller is compiled first.
 """
 
+import contextlib
 import functools
 import hashlib
 import inspect
-import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.typing import Signature
 from numba.extending import register_jitable
 
+from pymc_zigzag.process import cache, linking
 from pymc_zigzag.process.compiling import compiling
-from pymc_zigzag.process.linking import BARE, UNWRAPPED, Part, Whole, cache_folder
+from pymc_zigzag.process.linking import BARE, UNWRAPPED, Part, Signature
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -47,10 +47,10 @@ def shared(function: F) -> F:
 
 def entry(function: F) -> F:
     """Compile a loop that Python calls, at its first call."""
-    lock = _lock_for(_stamped(function))
-    options = _OPTIONS | {"pipeline_class": Whole, "cache": lock is not None, "nogil": True}
-    dispatcher = numba.njit(**options)(function)
-    dispatcher.compile = compiling(lock)(dispatcher.compile)
+    if numba.config.DISABLE_JIT:
+        return cast(F, lambda *_: require_jit())
+    dispatcher = linking.dispatcher(function, _stamp(function), **_OPTIONS, nogil=True)
+    dispatcher.compile = _compiling_a_loop()(dispatcher.compile)
     return cast(F, dispatcher)
 
 
@@ -58,44 +58,49 @@ class Address:
     """Call it for the address of `function`, which is compiled then."""
 
     def __init__(self, function: Callable[..., Any], signature: Signature) -> None:
-        self._function, self._signature = _stamped(function), signature
+        self._function, self._signature, self._key = function, signature, _stamp(function)
         self._compiled: Any = None
 
     def __call__(self) -> int:
         if self._compiled is None:
-            compiled = c_function(self._function, self._signature, **_OPTIONS)
-            self._compiled = self._compiled or compiled  # Another thread may have been first.
+            with _compiling_a_loop():
+                self._compiled = self._compiled or linking.c_function(
+                    self._function, self._signature, self._key, **_OPTIONS
+                )
         return self._compiled.address
 
-    def awaits_caching(self) -> bool:
-        """Whether there is a cache, and the function is not yet in it."""
-        folder = None if self._compiled else cache_folder(self._function)
-        stem, version = Path(inspect.getfile(self._function)).stem, "{}{}".format(*sys.version_info)
-        pattern = f"{stem}.{self._function.__qualname__}-*.py{version}.nbi"
-        return folder is not None and not any(Path(folder).glob(pattern))
+    def is_ready(self) -> bool:
+        """Whether the function is compiled, here or in the cache."""
+        key = linking.Stored(self._key).key_for(self._signature)
+        return self._compiled is not None or cache.load(key) is not None
 
 
-def c_function(function: Callable[..., Any], signature: Signature, **options: Any) -> Any:
-    """A `numba.cfunc`, which is cached on disk where that is possible."""
-    with compiling(lock := _lock_for(function)):
-        options |= {"pipeline_class": Whole, "cache": lock is not None, "no_cfunc_wrapper": False}
-        return numba.cfunc(signature, **options)(function)
+def require_jit() -> None:
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(
+            "ZigZag is compiled by Numba, which NUMBA_DISABLE_JIT=1 has turned off. Unset that "
+            "environment variable, or set it to 0, before Python starts."
+        )
 
 
-def _lock_for(function: Callable[..., Any]) -> Path | None:
-    folder = cache_folder(function)
-    return (
-        None if folder is None else Path(folder, f"{function.__module__}.{function.__name__}.lock")
-    )
+@contextlib.contextmanager
+def _compiling_a_loop() -> Iterator[None]:
+    """Our loops hold nothing of the user's, so only another Numba can fail to compile them."""
+    require_jit()
+    with compiling():
+        try:
+            yield
+        except (AttributeError, KeyError, TypeError, numba.NumbaError) as error:
+            raise RuntimeError(linking.unsupported_numba(error)) from error
 
 
-def _stamped(function: F) -> F:
-    """Put a digest of its folder, and of this one, in the name under which `function` is cached.
+def _stamp(function: Callable[..., Any]) -> str:
+    """Put a digest of its folder, and of this one, in the name of `function`, and return a key.
 
-    Numba checks only the file that defines a cached function, not those of the functions it calls.
+    The name is that of its machine code, which must differ wherever the source does.
     """
     function.__qualname__ = f"{function.__name__}_{_digest(Path(inspect.getfile(function)).parent)}"
-    return function
+    return f"{function.__module__}.{function.__qualname__}"
 
 
 @functools.cache

@@ -5,32 +5,62 @@ Numba optimises each function, makes machine code of it, and does both again wit
 """
 
 import hashlib
+import pickle
+import sys
+from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+import llvmlite
 import numba
+import numpy as np
+
+from pymc_zigzag.process import cache
+
+TESTED_NUMBA = "numba>=0.61,<0.69"
 
 # Without Numba's runtime, compiled code can neither allocate nor count references.
 BARE = {"_nrt": False, "no_cfunc_wrapper": True}
 UNWRAPPED = {"no_cpython_wrapper": True}
-# For the keys of cached code, which must not outlive a change to this file.
-STAMP = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
+
+# Cached code must not outlive a change to this file.
+_STAMP = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
+
+
+def unsupported_numba(error: Exception) -> str:
+    problem = str(error).partition("\n")[0]
+    return (
+        f"pymc-zigzag does not work with Numba {numba.__version__} ({type(error).__name__}: "
+        f'{problem}). Run `pip install "{TESTED_NUMBA}"`, or upgrade pymc-zigzag.'
+    )
+
 
 try:
-    from numba.core.caching import FunctionCache
+    from numba.core.base import BaseContext as BaseContext
+    from numba.core.caching import NullCache
+    from numba.core.ccallback import CFunc
     from numba.core.codegen import JITCodeLibrary
-    from numba.core.compiler import Compiler
+    from numba.core.compiler import Compiler, CompileResult
     from numba.core.cpu import CPUTargetOptions
     from numba.core.registry import cpu_target
+    from numba.core.serialize import dumps
+    from numba.core.typing import Context as _TypingContext
+    from numba.core.typing import Signature as Signature
+    from numba.core.typing.templates import AttributeTemplate as AttributeTemplate
 
-    for _name in (*BARE, *UNWRAPPED, "forceinline"):
-        getattr(CPUTargetOptions, _name)
+    for _owner, _names in (
+        (CPUTargetOptions, (*BARE, *UNWRAPPED, "forceinline")),
+        (CompileResult, ("_reduce", "_rebuild")),
+        (JITCodeLibrary, ("_optimize_functions", "_optimize_final_module")),
+        (JITCodeLibrary, ("_finalize_final_module", "_ensure_finalized")),
+    ):
+        for _name in _names:
+            getattr(_owner, _name)
 except (ImportError, AttributeError) as error:
-    raise ImportError(
-        f"pymc-zigzag does not work with Numba {numba.__version__} ({error}). Upgrade "
-        "pymc-zigzag, or install an earlier Numba."
-    ) from error
+    raise ImportError(unsupported_numba(error)) from error
+
+TypingContext: Any = _TypingContext
 
 
 class _PartLibrary(JITCodeLibrary):
@@ -79,14 +109,50 @@ class Whole(Part):
     library_class = _WholeLibrary
 
 
-def cache_folder(function: Any) -> str | None:
-    """Where Numba would cache `function`; None if no such folder is writable."""
-    try:
-        return FunctionCache(function).cache_path
-    except RuntimeError:
-        return None
+class Stored(NullCache):
+    """One function's entries in our cache, as Numba asks for them. `key` stands for its source."""
+
+    def __init__(self, key: str) -> None:
+        self.key = key
+
+    def key_for(self, signature: Any) -> str:
+        versions = sys.version, numba.__version__, np.__version__, _STAMP
+        return f"{self.key}{signature}{versions}{machine_key()}"
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        target_context.refresh()
+        content = cache.load(self.key_for(sig))
+        return content and CompileResult._rebuild(target_context, *pickle.loads(content))
+
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        if not cres.library.has_dynamic_globals:  # Those are addresses in this process.
+            cache.store(self.key_for(sig), dumps(cres._reduce()))
+
+
+def dispatcher(function: Callable[..., Any], key: str, **options: Any) -> Any:
+    """A whole that Python calls, and that is compiled or loaded at its first call."""
+    result = numba.njit(pipeline_class=Whole, **options)(function)
+    result._cache = Stored(key)
+    return result
+
+
+def c_function(
+    function: Callable[..., Any], signature: Signature, key: str | None, **options: Any
+) -> Any:
+    """A whole with a C address. Without a `key` it is not cached."""
+    options["no_cfunc_wrapper"] = False
+    result: Any = CFunc(function, (signature.args, signature.return_type), {}, options, Whole)
+    if key is not None:
+        result._cache = Stored(key)
+    result.compile()
+    return result
 
 
 def processor() -> tuple[str, str, str]:
     """The triple, the name and the features of the processor that Numba compiles for."""
     return cpu_target.target_context.codegen().magic_tuple()
+
+
+def machine_key() -> str:
+    """What machine code depends on, besides its source."""
+    return f"{llvmlite.__version__}{processor()}"

@@ -9,7 +9,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from pymc_zigzag.process.foreign import Foreign, Random
-from pymc_zigzag.process.structs import Struct, Vector
+from pymc_zigzag.process.structs import Integers, Struct, Vector
 from pymc_zigzag.process.whitening import Coordinates, Whitening
 
 # How a move ends. After TURNED_BACK, the particle has met a wall or a jump.
@@ -103,6 +103,7 @@ class Process(Struct):
     random: Random
     excess_function: Foreign  # An excess rate that depends on the position; see `excess.py`.
     excess_rate: float  # Per coordinate: the constant, or else a ceiling on that function.
+    in_excess: Integers  # The coordinates that have an excess rate.
     excess_scale: float  # From the function's units to those of process time.
 
     interval: float  # The process time between draws.
@@ -116,6 +117,7 @@ class Process(Struct):
 
     def __init__(self, size: int) -> None:
         super().__init__(particle=Particle(size), log=SwitchLog(size), tally=Tally())
+        self.in_excess = np.arange(size, dtype=np.int64)
         self.anchor, self.trial, self.spare = (Evaluation(size) for _ in range(3))
         self.coordinates = Coordinates(Whitening.diagonal(np.zeros(size), np.ones(size)))
 

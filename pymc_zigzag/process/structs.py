@@ -12,10 +12,6 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core.base import BaseContext
-from numba.core.typing import Context as TypingContext
-from numba.core.typing import Signature
-from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     NativeValue,
     infer_getattr,
@@ -26,6 +22,8 @@ from numba.extending import (
     register_model,
     unbox,
 )
+
+from pymc_zigzag.process.linking import AttributeTemplate, BaseContext, Signature, TypingContext
 
 # The arrays that a field can hold, with their dtype and dimensions. All are C-contiguous.
 Vector = Annotated[np.ndarray, np.float64, 1]

@@ -108,7 +108,7 @@ def propose(process: Process, bound: RateBound, candidate: Candidate, horizon: f
     particle, random, size = process.particle, process.random, len(bound.slope)
     time, candidate.coordinate = 0.0, NOBODY
     for _ in range(_FREE_EVENTS * (64 + size)):
-        excess = size * process.excess_rate
+        excess = len(process.in_excess) * process.excess_rate
         rate, growth = 2.0 * total_width(bound, time) + excess, 2.0 * bound.slope_sum[-1]
         time += arrival_time(rate, growth, exponential(random))
         if not time < horizon:
@@ -181,7 +181,8 @@ def _until_draw(process: Process) -> float:
 @inner
 def _switch_in_excess(process: Process, bound: RateBound, time: float) -> bool:
     """Flip a random coordinate; for a rate that varies, with probability rate / ceiling."""
-    j, ceiling = int(uniform(process.random) * len(bound.slope)), process.excess_rate
+    j = process.in_excess[int(uniform(process.random) * len(process.in_excess))]
+    ceiling = process.excess_rate
     advance(process, bound, j, time)
     if process.excess_function.address:
         advance_all(process, bound, time)

@@ -67,7 +67,7 @@ def sticky_graph(
     outputs = [logp, pt.concatenate(kappa).astype("float64")]
     logp, log_kappa = lowered(rebuilt(outputs, skipping(masks) if skips else None, moving))
     joined = Slabs(*map(np.concatenate, zip(*map(astuple, slabs), strict=True)))
-    return Sticky(logp, log_kappa, variables, Layout(tuple(blocks)), joined)
+    return Sticky(logp, log_kappa, variables, Layout(tuple(blocks), layout.periodic), joined)
 
 
 def _at(term: Variable, variable: Variable, value: Variable) -> Variable:

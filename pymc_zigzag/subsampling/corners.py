@@ -13,6 +13,7 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import applys_between, toposort
 
 from pymc_zigzag.base.compat import is_dense
+from pymc_zigzag.model.crossings import piece_of
 from pymc_zigzag.model.interpreter import Values, descendants, run
 from pymc_zigzag.model.ops import Kind, core_meaning, core_op, is_float, meaning, value_inputs
 from pymc_zigzag.model.rewriting import rebuilt
@@ -28,10 +29,7 @@ _KINK_STEP = 1e-3  # As a share of the segment.
 
 
 def _piece(node: Apply, values: Values) -> np.ndarray:
-    """Which piece of a piecewise Op each entry is on."""
-    piece = meaning(node).piece
-    found = piece and piece(node, values[node.outputs[0]], *(values[v] for v in node.inputs))
-    return np.ravel(() if found is None else found)
+    return piece_of(node, *(values[v] for v in (node.outputs[0], *node.inputs)))
 
 
 def _may_hide_one(node: Apply) -> bool:

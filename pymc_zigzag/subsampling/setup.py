@@ -4,10 +4,12 @@ import logging
 import time
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
 from pymc_zigzag.base.notices import Notice
 from pymc_zigzag.density.source import Setup
 from pymc_zigzag.model.interpreter import Values
+from pymc_zigzag.model.jumps import JumpSearch
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.subsampling import centre, corners
@@ -70,6 +72,7 @@ class Preparation:
         self._say("checking the rows")
         reaches = [np.where(self.layout.transformed_by(""), r, _REACHES[0]) for r in _REACHES]
         self._search([x + reach * rng.uniform(-1, 1, (2, len(x))) for reach in reaches])
+        self._refuse_jumps(x)
         self._say("finding the mode")
         if start is None:
             start = centre.jittered(passes, x, None, rng)
@@ -136,24 +139,40 @@ class Preparation:
 
     def _search(self, segments: list[np.ndarray]) -> bool:
         """Refuse a jump or a wall in any term. Returns whether a tall one has kinks."""
-        split, chosen = self.split, centre.pilot_rows(self.passes, self.rng, most=centre.PILOT_ROWS)
-        rows = {term.rows: own for term, own in zip(split.terms, chosen, strict=True)}
-        rows |= zip(split.data.values(), self.passes.functions.data(self.passes.point), strict=True)
-        kinked = False
-        for k, (name, term) in enumerate([(t.name, t.batch) for t in split.terms] + split.exact):
+        (rows, terms), kinked = self._on_some_rows(self.rng), False
+        for name, term, share in terms:
 
-            def at(
-                x: np.ndarray, share: float = len(chosen[k]) if k < len(chosen) else 0
-            ) -> Values:
+            def at(x: np.ndarray, share: float = share) -> Values:
                 self._poll()
-                self.passes.count += share / self.passes.n_rows
+                self.passes.count += share
                 return self.passes.values(x) | rows
 
-            found = corners.find_corners(term, split.variables, at, segments)
+            found = corners.find_corners(term, self.split.variables, at, segments)
             if breaks := sorted(found - {corners.KINK}):
                 raise refusal(name, breaks[0])
-            kinked |= bool(found) and k < len(chosen)
+            kinked |= bool(found) and share > 0
         return kinked
+
+    def _refuse_jumps(self, x: np.ndarray) -> None:
+        """Refuse a jump that the graph shows, however far it is from `x`."""
+        rows, terms = self._on_some_rows(np.random.default_rng(0))
+        for name, term, share in terms:
+            search = JumpSearch()
+            if search.find(term, self.split.variables, self.passes.values(x), rows):
+                raise refusal(name, corners.JUMP)
+            self.passes.count += share * search.evaluations
+
+    def _on_some_rows(
+        self, rng: np.random.Generator
+    ) -> tuple[Values, list[tuple[str, Variable, float]]]:
+        """The inputs for a pilot's rows; and each term's name, graph and share of a pass."""
+        split, passes = self.split, self.passes
+        chosen = centre.pilot_rows(passes, rng, most=centre.PILOT_ROWS)
+        pairs = list(zip(split.terms, chosen, strict=True))
+        rows = {term.rows: own for term, own in pairs}
+        rows |= zip(split.data.values(), passes.functions.data(passes.point), strict=True)
+        tall = [(term.name, term.batch, len(own) / passes.n_rows) for term, own in pairs]
+        return rows, tall + [(name, term, 0.0) for name, term in split.exact]
 
     def _check_against_logp(self, x: np.ndarray) -> None:
         """The batches of all rows must add up to each term as the model has it."""

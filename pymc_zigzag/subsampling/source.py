@@ -1,5 +1,6 @@
 """Subsampled densities for the chains of a run, from one set-up for each mode."""
 
+import contextlib
 import os
 import pickle
 import shutil
@@ -73,8 +74,9 @@ class SubsampledSource(Source):
             if path.exists():
                 return pickle.loads(path.read_bytes())._replace(n_passes=0.0)
             setup = prepare()
-            path.with_suffix(".part").write_bytes(pickle.dumps(setup))
-            path.with_suffix(".part").rename(path)
+            with contextlib.suppress(OSError):  # On a full disk each worker does its own.
+                path.with_suffix(".part").write_bytes(pickle.dumps(setup))
+                path.with_suffix(".part").rename(path)
         return setup
 
     def for_chain(self, plan: AnyPlan) -> AnyPlan:

@@ -54,6 +54,9 @@ class Transported(Density):
     def position(self, point: Point) -> np.ndarray:
         return self.fit.transport.backward(self.inner.position(point), self.layout)
 
+    def target_position(self, u: np.ndarray) -> np.ndarray:
+        return self.fit.transport(u)
+
     def follow(self, engine: Engine, point: Point, moved: bool) -> np.ndarray | None:
         """The map follows other steps' variables, unless a path through it is being recorded."""
         if self.others and not engine.process.log.recording:

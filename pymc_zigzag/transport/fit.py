@@ -11,6 +11,7 @@ import numpy as np
 from pymc_zigzag.density.runner import Evaluator, Poll
 from pymc_zigzag.density.source import digest
 from pymc_zigzag.model.interpreter import Values
+from pymc_zigzag.model.layout import quoted
 from pymc_zigzag.process.foreign import Foreign
 from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.transport.building import MapBuilder
@@ -22,6 +23,7 @@ from pymc_zigzag.tuning.marginals import least_tails
 from pymc_zigzag.tuning.start import Evaluate, laplace, restricted
 
 _ROUNDS = 8  # Of quadratic approximations and hyperparameters in turn. Three or four are usual.
+_MOST_ANGLES = 256  # They are hyperparameters, whose whitening is dense.
 _LEAST_PIVOT = 1e-11  # Below it, `Q` is singular but for rounding.
 _MOST_COST = 50  # Times the model's and the kernel's own cost. No gain has made up for more.
 _COST_OF_KERNEL = 700, 15  # A constant, and per coordinate, in the units of `Map.cost`.
@@ -96,6 +98,8 @@ class Fitter:
         return self.newton
 
     def fit(self, forced: bool) -> Fit:
+        if np.count_nonzero(self.roles.layout.angles) > _MOST_ANGLES:
+            raise Unfit("it has too many angles")
         self._reads += 1
         builder, layout = MapBuilder(self.roles, self.given, self.plain), self.roles.layout
         own = (
@@ -143,6 +147,7 @@ class Fitter:
         output = self.mapped(self._at(hyper.centre, map.hyper)[None])
         if not (np.isfinite(output).all() and transport.least_pivot() > _LEAST_PIVOT):
             raise Unfit("its precision matrix is singular")
+        self._require_period(transport, self._at(hyper.centre, map.hyper))
         costs = own + map.cost(transport.pattern), own + map.cost_at_rest(transport.pattern)
         return Fit(
             transport,
@@ -156,6 +161,16 @@ class Fitter:
             Origin(self.given, self.builder),
             tails,
         )
+
+    def _require_period(self, transport: Transport, u: np.ndarray) -> None:
+        """The map must be the same after whole turns of any angles, as the model is."""
+        layout = self.roles.layout
+        if not layout.angles.any():
+            return
+        turns = 2 * np.pi * layout.angles * np.random.default_rng(0).integers(1, 5, layout.size)
+        u = u + np.isin(np.arange(layout.size), transport.map.latent)
+        if not np.allclose(transport(u + turns) - turns, transport(u)):
+            raise Unfit(f"it would not be periodic in {quoted(layout.owners(layout.angles))}")
 
     def _at(self, values: np.ndarray, hyper: np.ndarray) -> np.ndarray:
         u = np.zeros(self.roles.layout.size)

@@ -52,11 +52,14 @@ class Chooser:
     ) -> None:
         self.nodes, self.blocks = nodes, dict(zip(variables, layout.blocks, strict=True))
         self.sizes = {variable: math.prod(block.shape) for variable, block in self.blocks.items()}
+        # The map would stretch a latent angle's period, so angles stay among the hyperparameters.
+        self.angles = {v for v, block in self.blocks.items() if block.name in layout.periodic}
         self.parents = {variable: parents(model, variable) for variable in variables}
 
     def choose(self) -> set[Variable]:
         """In rounds, each of which judges all products alike. So no order has a say."""
         hyper = {v for v, block in self.blocks.items() if block.transform == triangles.TRANSFORM}
+        hyper |= self.angles
         while found := set(self._factors(hyper)):
             hyper |= found
         return hyper

@@ -12,12 +12,10 @@ from collections.abc import Sequence
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core.base import BaseContext
-from numba.core.typing import Context as TypingContext
-from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from pymc_zigzag.process.jit import inline, vectorised
+from pymc_zigzag.process.linking import BaseContext, Signature, TypingContext
 from pymc_zigzag.process.structs import Intrinsic, Struct, Vector
 
 PANEL = 4

@@ -105,7 +105,10 @@ class Blocks:
             raise TooLarge("its rows see nothing")
         entries = sparsity.by_colour(seen, self.colours)
 
-        seen, ends = _own_entries(reader, list(self.hyper))
+        # A quadratic in an angle would not be periodic.
+        angles = [v in reader.roles.angles for v in self.hyper]
+        is_angle = np.repeat(angles, [reader.size(v) for v in self.hyper]).astype(bool)
+        seen, ends = _own_entries(reader, list(self.hyper), np.flatnonzero(~is_angle))
         try:
             seen = sparsity.trace(reader, self.outer_nodes, seen)
             for addend in _addends(reader.roles, self.output):

@@ -37,6 +37,14 @@ def _is_product(node: Apply) -> bool:
     return meaning(node).linear not in (Linear.NONE, Linear.ALL)
 
 
+def _wrapped_angle(node: Apply) -> Variable | None:
+    """The `x` of `arctan2(sin x, cos x)`."""
+    sine, cosine = (source.owner for source in node.inputs)
+    if not (sine and cosine and (op_name(sine), op_name(cosine)) == ("Sin", "Cos")):
+        return None
+    return sine.inputs[0] if sine.inputs == cosine.inputs else None
+
+
 class Reader:
     """Shapes, indices and branches are as at the point `given`, and so is what cannot be read.
 
@@ -164,6 +172,8 @@ class Reader:
 
     def _function(self, variable: Variable) -> Scalars | None:
         node, name = variable.owner, op_name(variable.owner)
+        if name == "ArcTan2" and (angle := _wrapped_angle(node)) is not None:
+            return self.scalars(angle)  # The fit checks that whole turns change nothing.
         if name not in {*_FUNCTIONS, *_POWERS, "Pow", "Log1p", "Expm1"}:
             return None
         a, *rest = (self.scalars(v).take(self.spread(v, variable)) for v in node.inputs)

@@ -42,7 +42,8 @@ class Roles:
         nodes = list(toposort([logp]))
         used = {source for node in nodes for source in node.inputs}
         self.others = [v for v in model.value_vars if v in used and v not in self.variables]
-        hyper = Chooser(model, nodes, variables, layout).choose()
+        chooser = Chooser(model, nodes, variables, layout)
+        hyper, self.angles = chooser.choose(), chooser.angles
         self.hyper = [variable for variable in variables if variable in hyper]
         self.latent = [variable for variable in variables if variable not in hyper]
         self._classify(logp)
@@ -61,7 +62,7 @@ class Roles:
 
     def is_hierarchy(self) -> bool:
         """Whether anything sets the spread of latent variables, and not just the data's."""
-        model, hyper = self.model, {*self.hyper, *self.others}
+        model, hyper = self.model, {*self.hyper, *self.others} - self.angles
         if sum(self.sizes[v] for v in self.latent) < FEWEST_EFFECTS:
             return False
         blocks = zip(self.variables, self.layout.blocks, strict=True)

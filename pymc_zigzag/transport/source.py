@@ -1,6 +1,7 @@
 """Looking for a transport in a model, and keeping it if it pays."""
 
 import logging
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from pymc_zigzag.transport.density import Transported
 from pymc_zigzag.transport.fit import Fit, Fitter, Unfit
 from pymc_zigzag.transport.map import Transport, load_loops
 from pymc_zigzag.transport.mass import NEGLIGIBLE, least_log_mass
+from pymc_zigzag.transport.necks import lost_necks
 from pymc_zigzag.transport.roles import Roles
 from pymc_zigzag.transport.tape import TooLarge
 from pymc_zigzag.tuning.start import jitter
@@ -107,6 +109,8 @@ class Plan(NamedTuple):
     shared: Fit | None  # That of the initial point.
     log_mass: float  # What the latter shows the posterior to have, whether it pays or not.
     restarts: int = 0
+    necks: Sequence[str] = ()  # The hyperparameters whose mass goes where the fit loses its digits.
+    in_offsets: bool = False  # Whether `fit` is of the non-centred form.
 
 
 class TransportSource(Source):
@@ -120,8 +124,13 @@ class TransportSource(Source):
 
     def set_up(self, point: Point, poll: Poll) -> Setup:
         given, model = self.target.values(point), self.open(point)
-        setup, log_mass = _search(Fitter(self.roles, given, model.foreign, poll), self.options)
-        return setup._replace(plan=Plan(setup.plan, setup.plan, log_mass))
+        fitter = Fitter(self.roles, given, model.foreign, poll)
+        (fit, _, notices, _), log_mass = _search(fitter, self.options)
+        with np.errstate(all="ignore"):
+            necks = (
+                self.layout.owners(lost_necks(fit, fitter.through(fit.transport))) if fit else []
+            )
+        return Setup(Plan(fit, fit, log_mass, necks=necks), fitter.count, notices)
 
     def for_chain(self, plan: AnyPlan) -> AnyPlan:
         return plan._replace(fit=plan.fit and own_copy(plan.fit))
@@ -138,7 +147,8 @@ class TransportSource(Source):
             fit, same = climb(plan.fit, mapped, x, layout, rng)
         setup = Setup(plan._replace(fit=fit), 0, [])
         if not same:
-            setup = self.set_up({**point, **layout.split(fit.transport(fit.start))}, poll)
+            there = {**point, **layout.split(fit.transport(fit.start))}
+            setup = TransportSource.set_up(self, there, poll)  # In the same form of the model.
         own = plan._replace(fit=setup.plan.fit)
         return Setup(own, setup.n_grad + plain.count + mapped.count, setup.notices)
 

@@ -27,6 +27,9 @@ _GROWTH, _GROWING_WINDOWS = 3, 4  # A scale that grows so, for so long, is taken
 _RIDGE_SHARE = 0.1  # Of an even share in a flat direction, what names a variable.
 _FIRST_CEILING = 2.0  # Of an excess rate that is a function. It rises to fit what that returns.
 _WIDEST_ANGLE = np.pi / np.sqrt(3)  # The standard deviation of a uniform angle.
+# An angle with a wider scale than the first number may circle with no gradient to turn it, and so
+# in step with any other. It also switches at random, at the rate of the second.
+_LOOSE_ANGLE, _RATE_OF_ANGLES = 0.7, 0.3
 
 
 class Warmup:
@@ -43,7 +46,8 @@ class Warmup:
         whitening, gaussian = self.adaptation.start(evaluate, engine.anchor.x.copy(), rng)
         engine.place(whitening.centre)
         unwhitened = self.adaptation.kind == "none"
-        install(engine, self.options, engine.whitening if unwhitened else whitening, True)
+        first = engine.whitening if unwhitened else _narrowed(whitening, self.angles)
+        install(engine, self.options, self.angles, first, afresh=True)
         self.windows = Windows(self.layout.size, gaussian, length, self.adaptation.shows_climb)
         self._limit_work(engine)
 
@@ -64,12 +68,12 @@ class Warmup:
 
     def _adapt(self, engine: Engine) -> None:
         old, new = engine.whitening, self._fit(engine)
-        new.scale[self.angles] = np.minimum(new.scale[self.angles], _WIDEST_ANGLE)
+        new = _narrowed(new, self.angles)
         if all(np.isfinite(part).all() for part in new):
             self.growing = (self.growing + 1) * (new.scale > _GROWTH * old.scale)
             if self.growing.any():
                 self.windows.gaussian = False
-            install(engine, self.options, new, afresh=self.windows.searching)
+            install(engine, self.options, self.angles, new, afresh=self.windows.searching)
 
     def unsettled(self, engine: Engine) -> list[str]:
         """Variables whose scale never stopped growing, or that only a combination pins down."""
@@ -127,6 +131,11 @@ class Warmup:
         return pace if self.windows.capacity >= _ROWS_FOR_HASTE else Pace(pace.kept, pace.kept)
 
 
+def _narrowed(whitening: Whitening, angles: np.ndarray) -> Whitening:
+    most = np.where(angles, _WIDEST_ANGLE, np.inf)
+    return whitening._replace(scale=np.minimum(whitening.scale, most))
+
+
 def _within_one_turn(angles: np.ndarray) -> np.ndarray:
     """Columns of angles, each within π of its mean direction. Whole turns are no spread."""
     mean = np.angle(np.exp(1j * angles).sum(axis=0))
@@ -137,7 +146,9 @@ def configure(engine: Engine, options: Options, tune: bool) -> None:
     engine.process.interval, engine.process.tuning = options.interval or SHORTEST_INTERVAL, tune
 
 
-def install(engine: Engine, options: Options, whitening: Whitening, afresh: bool) -> None:
+def install(
+    engine: Engine, options: Options, angles: np.ndarray, whitening: Whitening, afresh: bool
+) -> None:
     """Change the whitening, and with it everything that is measured in whitened units.
 
     `afresh` says that what was learnt in the old coordinates is of no use in the new.
@@ -148,3 +159,6 @@ def install(engine: Engine, options: Options, whitening: Whitening, afresh: bool
     if rate := options.excess_rate:
         engine.process.excess_scale = speed = whitening.mean_speed()
         engine.process.excess_rate = _FIRST_CEILING if callable(rate) else speed * rate
+    elif angles.any():
+        engine.process.in_excess = np.flatnonzero(angles & (whitening.scale > _LOOSE_ANGLE))
+        engine.process.excess_rate = _RATE_OF_ANGLES

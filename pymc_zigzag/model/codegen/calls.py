@@ -12,6 +12,7 @@ from pytensor.graph.op import HasInnerGraph
 from pymc_zigzag.base.compat import is_dense
 from pymc_zigzag.model.axes import is_mask
 from pymc_zigzag.model.codegen.preparation import prepared
+from pymc_zigzag.model.literals import may_be_data
 from pymc_zigzag.model.native import entry_for_node, entry_for_scalars
 from pymc_zigzag.model.ops import Kind, core_meaning, core_op, is_float, op_name, scalar_op
 from pymc_zigzag.model.whole import with_numba
@@ -51,11 +52,11 @@ class Calls:
 
     @staticmethod
     def arguments(node: Apply) -> list[Variable]:
-        """The inputs that are passed. Other constants than arrays of numbers stay in the code."""
+        """The inputs that are passed. Literals, slices and sparse constants stay in the code."""
         return [
             source
             for source in dict.fromkeys(node.inputs)
-            if not isinstance(source, Constant) or (is_dense(source) and source.data.size > 1)
+            if not isinstance(source, Constant) or (is_dense(source) and may_be_data(source))
         ]
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from typing import TypeGuard
 
 from llvmlite import ir
 
@@ -11,6 +12,7 @@ from pymc_zigzag.model.codegen.memory import LIBERTIES, Memory, Row, Tile
 from pymc_zigzag.model.codegen.schedule import Loop, Repeated, Schedule, Tiled
 from pymc_zigzag.model.codegen.statements import Access, Buffer, Operand, Statement
 from pymc_zigzag.model.codegen.tiling import Pass
+from pymc_zigzag.model.literals import is_literal
 from pymc_zigzag.process.foreign import EVALUATIONS
 
 NAME = "evaluate"
@@ -109,7 +111,7 @@ class _InnerLoop:
             if statement.target.buffer not in loop.unstored:
                 self.rows[id(statement.target)] = memory.row(statement.target, outer, tile)
             for operand in statement.operands:
-                if isinstance(operand, float) or getattr(operand, "buffer", None) in made:
+                if _is_literal(operand) or getattr(operand, "buffer", None) in made:
                     continue
                 row = self.rows[id(operand)] = memory.row(operand, outer, tile)
                 if row.is_fixed:
@@ -153,7 +155,7 @@ class _InnerLoop:
         for_totals = []
 
         def read(operand: Operand) -> Lanes:
-            if isinstance(operand, float):
+            if _is_literal(operand):
                 return self._number(operand, width)
             if isinstance(operand, Access) and operand.buffer in made:
                 return made[operand.buffer]
@@ -191,6 +193,10 @@ class _InnerLoop:
             builder.call(callee, [room, room, self.memory.context])
             results.append(builder.load(room))
         return Lanes(builder, vector(builder, results), LIBERTIES)
+
+
+def _is_literal(operand: Operand) -> TypeGuard[float]:
+    return isinstance(operand, float) and is_literal(operand)
 
 
 def _pairwise(combine: str, parts: list[Lanes]) -> Lanes:

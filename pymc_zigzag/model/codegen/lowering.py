@@ -30,7 +30,15 @@ from pymc_zigzag.model.codegen.statements import (
     with_array,
 )
 from pymc_zigzag.model.interpreter import Values, apply_node, descendants, leaf_value, run
-from pymc_zigzag.model.ops import Kind, meaning, op_name, operands, scalar_op, value_inputs
+from pymc_zigzag.model.ops import (
+    Kind,
+    is_float,
+    meaning,
+    op_name,
+    operands,
+    scalar_op,
+    value_inputs,
+)
 
 _REDUCTIONS = {
     "Sum": "Add",
@@ -147,7 +155,7 @@ class Lowering:
             test = np.asarray(given[0], bool)
             if test.all() or not test.any():
                 return [given[1 if test.all() else 2]]
-        if name not in FUNCTIONS or (FUNCTIONS[name].rounds and not _fits_doubles(name, dtype)):
+        if name not in FUNCTIONS or (FUNCTIONS[name].rounds and not _fits_doubles(name, node)):
             return [self._computed(self.calls.address(node, self.held), given)]
         if name == "Pow" and isinstance(power := given[1], float) and abs(power) in _LOW_POWERS:
             factor = given[0] if power > 0 else self._computed("Reciprocal", given[:1])
@@ -186,7 +194,7 @@ class Lowering:
         whole, new = allocated(self._shape(node.outputs[0])), self.operand(node.inputs[1])
         place = np.asarray(whole.index[index_of(node, [self.values[v] for v in node.inputs])])
         repeats = sets and len(np.unique(place)) < place.size
-        if repeats or not _fits_doubles("Add", node.outputs[0].dtype):
+        if repeats or not _fits_doubles("Add", node):
             return None
         self.assign(whole, "Identity", [self.operand(node.inputs[0])])
         self.assign(Access(whole.buffer, place), "Identity", [new], "Second" if sets else "Add")
@@ -205,7 +213,7 @@ class Lowering:
         adds = combine in ("Add", "Mul")
         if not (combine and all(self._shape(source))):
             return None
-        if adds and not _fits_doubles(combine, node.outputs[0].dtype):
+        if adds and not _fits_doubles(combine, node):
             return None
         axes = range(source.ndim) if node.op.axis is None else node.op.axis
         return self._accumulated(node, axes, "Identity", [self.held[source]], combine)
@@ -217,7 +225,7 @@ class Lowering:
         a, b = array_of(left), array_of(right)
         lengths = (*a.shape[-2:], b.shape[-1])
         is_large = min(lengths) > _NARROW and math.prod(lengths) > _LITTLE_WORK
-        if is_large or not _fits_doubles("Mul", node.outputs[0].dtype):
+        if is_large or not _fits_doubles("Mul", node):
             return None
         given = [with_array(left, a[..., None]), with_array(right, b[..., None, :, :])]
         return self._accumulated(node, [-2], "Mul", given, "Add")
@@ -248,8 +256,15 @@ def _is_plain(node: Apply) -> bool:
     return not isinstance(node.op, Blockwise)
 
 
-def _fits_doubles(name: str, dtype: str) -> bool:
-    """Narrow integers wrap around, and a sum of truths is a truth."""
+def _fits_doubles(name: str, node: Apply) -> bool:
+    """Whether arithmetic in doubles gives the node's output.
+
+    Narrow integers wrap around, a sum of truths is a truth, and a float that goes into an integer
+    loses its fraction.
+    """
+    dtype = node.outputs[0].dtype
     if name in LOGICAL:
         return dtype == "bool"
-    return dtype in ("float64", "float32") or (dtype == "int64" and name != "Pow")
+    if dtype == "int64":
+        return name != "Pow" and not any(map(is_float, node.inputs))
+    return dtype in ("float64", "float32")

@@ -1,14 +1,10 @@
 """Machine code from LLVM's, for the processor that Numba compiles for. It is cached on disk."""
 
-import contextlib
-import hashlib
-from pathlib import Path
-
-import llvmlite
 import llvmlite.binding as llvm
 
+from pymc_zigzag.process import cache
 from pymc_zigzag.process.compiling import compiling
-from pymc_zigzag.process.linking import cache_folder, processor
+from pymc_zigzag.process.linking import machine_key, processor
 
 
 class MachineCode:
@@ -16,18 +12,13 @@ class MachineCode:
 
     def __init__(self, module: str, name: str) -> None:
         triple, cpu, features = processor()
-        key = f"{llvmlite.__version__}{triple}{cpu}{features}{module}"
-        folder = cache_folder(_optimised)
-        file = folder and Path(folder, f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.o")
-        with compiling(Path(folder, "models.lock") if folder else None):
+        key = machine_key() + module
+        with compiling():
             machine = llvm.Target.from_triple(triple).create_target_machine(
                 cpu, features, opt=2, codemodel="jitdefault", jit=True
             )
-            code = _stored(file) if file else None
-            if code is None:
-                code = machine.emit_object(_optimised(module, machine))
-                if file:
-                    _store(file, code)
+            if (code := cache.load(key)) is None:
+                cache.store(key, code := machine.emit_object(_optimised(module, machine)))
             empty = llvm.parse_assembly("")
             empty.triple = triple
             self._engine = llvm.create_mcjit_compiler(empty, machine)
@@ -45,17 +36,3 @@ def _optimised(text: str, machine: llvm.TargetMachine) -> llvm.ModuleRef:
     passes = llvm.create_pass_builder(machine, options)
     passes.getModulePassManager().run(module, passes)
     return module
-
-
-def _stored(file: Path) -> bytes | None:
-    """The file's code, if it is whole."""
-    with contextlib.suppress(OSError):
-        content = file.read_bytes()
-        if hashlib.sha256(content[32:]).digest() == content[:32]:
-            return content[32:]
-    return None
-
-
-def _store(file: Path, code: bytes) -> None:
-    with contextlib.suppress(OSError):
-        file.write_bytes(hashlib.sha256(code).digest() + code)

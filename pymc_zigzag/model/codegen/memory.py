@@ -11,7 +11,7 @@ import numpy as np
 from llvmlite import ir
 
 from pymc_zigzag.model.codegen.lanes import DOUBLE, WORD, Lanes, vector
-from pymc_zigzag.model.codegen.statements import Access, Buffer, NodeCall, array_of
+from pymc_zigzag.model.codegen.statements import Buffer, NodeCall, Operand, array_of
 from pymc_zigzag.model.codegen.tiling import Pass
 from pymc_zigzag.process.foreign import CONTEXT_LENGTH
 
@@ -108,10 +108,9 @@ class Memory:
             self.size += -(-(size or buffer.size) // ALIGNMENT) * ALIGNMENT
         return self.builder.gep(self._room, [WORD(self.offsets[buffer])])
 
-    def row(
-        self, operand: Access | np.ndarray, outer: Sequence[ir.Value], tile: Tile | None
-    ) -> Row:
+    def row(self, operand: Operand, outer: Sequence[ir.Value], tile: Tile | None) -> Row:
         """The entries of `operand` at these counters of its other axes, the last of `outer`."""
+        operand = np.array([operand]) if isinstance(operand, float) else operand
         builder, outer = self.builder, outer[len(outer) + 1 - array_of(operand).ndim :]
         if isinstance(operand, np.ndarray):
             start, stride = self._row_of(operand, DOUBLE, outer), int(operand.shape[-1] > 1)

@@ -121,7 +121,9 @@ class _Table:
         for statement in self.statements:
             degree = _degree_of(statement.function, list(map(of, statement.operands)))
             buffer = statement.target.buffer
-            if statement.combine:
+            if statement.combine == "Mul":  # It multiplies any number of entries.
+                degree = np.inf if degree or of(statement.target) else 0
+            elif statement.combine:
                 degree = _degree_of(statement.combine, [of(statement.target), degree])
             degrees[buffer] = max(degrees[buffer], degree)
         return max((degrees[total.target.buffer] for total in self.totals), default=0)

@@ -42,7 +42,7 @@ class Access:
         return self.view == other.view or np.array_equal(self.index, other.index)
 
 
-# Entries that are computed, data, or a number that is written into the code.
+# Entries that are computed, data, or one number that `pm.set_data` cannot change.
 Operand = Access | np.ndarray | float
 
 
