@@ -12,8 +12,8 @@ import pymc as pm
 from pymc.model import Model
 from pymc.sampling import mcmc
 from pymc.step_methods.compound import CompoundStep
+from pymc.step_methods.hmc.base_hmc import BaseHMC
 
-from pymc_zigzag.base.compat import registered_steps
 from pymc_zigzag.model.layout import quoted
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.selection.pairs import sticky_variables
@@ -21,7 +21,23 @@ from pymc_zigzag.step import ZigZag
 
 _log = logging.getLogger("pymc.zigzag")
 
-_FOR_NUTS = ("nuts", "nuts_sampler", "nuts_sampler_kwargs", "init", "n_init")
+_FOR_NUTS = {
+    *("nuts", "nuts_sampler", "nuts_sampler_kwargs", "init", "n_init"),
+    *("chain_method", "postprocessing_backend"),  # PyMC 5 hands these to NumPyro and BlackJAX.
+    *inspect.signature(pm.NUTS.__init__).parameters,
+    *inspect.signature(BaseHMC.__init__).parameters,
+} - {"self", "model", "compile_kwargs", "kwargs"}
+# The `compile_kwargs` of nutpie, and the argument of `pm.sample` that does the same, if any.
+_FOR_NUTPIE = {"initial_points": "initvals", "var_names": "var_names"} | dict.fromkeys(
+    (
+        "backend",
+        "gradient_backend",
+        "jitter_rvs",
+        "default_initialization_strategy",
+        "freeze_model",
+    ),
+    "",
+)
 
 _blocks: list[dict[str, Any]] = []  # The options of each open block, the innermost last.
 
@@ -93,12 +109,20 @@ def _assigning(assign: Callable[..., Any], model: Model, *args: Any, **kwargs: A
 
 
 def _sampling(sample: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    if not _has_nuts(kwargs.get("step")):
-        known = {*inspect.signature(sample).parameters, "start"}
-        known |= {step.name for step in registered_steps()}
-        if ignored := [name for name in kwargs if name in _FOR_NUTS or name not in known]:
-            _log.info("ZigZag stands in for NUTS, and ignores %s.", quoted(ignored))
-            kwargs = {name: value for name, value in kwargs.items() if name not in ignored}
+    """Drop what is meant for NUTS alone. PyMC refuses whatever else it does not know."""
+    if _has_nuts(kwargs.get("step")):
+        return sample(*args, **kwargs)
+    ignored = [name for name in kwargs if name in _FOR_NUTS]
+    kwargs = {name: value for name, value in kwargs.items() if name not in ignored}
+    if given := kwargs.get("compile_kwargs"):
+        kwargs["compile_kwargs"] = {k: v for k, v in given.items() if k not in _FOR_NUTPIE}
+        for name in filter(_FOR_NUTPIE.__contains__, given):
+            if (same := _FOR_NUTPIE[name]) and kwargs.get(same) is None:
+                kwargs[same] = given[name]
+            else:
+                ignored.append(name)
+    if ignored:
+        _log.info("ZigZag stands in for NUTS, and ignores %s.", quoted(ignored))
     return sample(*args, **kwargs)
 
 

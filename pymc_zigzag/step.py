@@ -26,6 +26,7 @@ from pymc_zigzag.options.bounds import Bound
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.state import STATS
 from pymc_zigzag.sampling import pointwise
+from pymc_zigzag.sampling.names import check_result, check_visible
 from pymc_zigzag.sampling.stepper import Stepper
 from pymc_zigzag.skeleton.records import STAT
 
@@ -205,9 +206,12 @@ class ZigZag(ChainAwareStep, metaclass=_StandsForAStep):
     def competence(var: Variable, has_grad: bool) -> Competence:
         return Competence.COMPATIBLE if has_grad and is_continuous(var) else Competence.INCOMPATIBLE
 
-    def _warn_of(self, arguments: dict[str, Any]) -> None:
-        """What `pm.sample` is about to store beside the step, and should not."""
-        kept = arguments.get("var_names")
+    def _review(self, arguments: dict[str, Any]) -> None:
+        """Refuse a result that would lose a variable, and warn of what it should not hold."""
+        kept, idata_kwargs = arguments.get("var_names"), arguments.get("idata_kwargs") or {}
+        if arguments.get("return_inferencedata"):
+            check_result(self._model, kept, idata_kwargs)
+            check_visible(self._model, idata_kwargs)
         if costly := [name for name in self._source.costly if kept is None or name in kept]:
             warnings.warn(
                 f"pm.sample computes {quoted(costly)} for every draw, on all rows, which undoes "
@@ -215,7 +219,7 @@ class ZigZag(ChainAwareStep, metaclass=_StandsForAStep):
                 "pymc_zigzag.sample.",
                 stacklevel=2,
             )
-        if batched := pointwise.divide(self._model, arguments.get("idata_kwargs") or {})[1]:
+        if batched := pointwise.divide(self._model, idata_kwargs)[1]:
             warnings.warn(
                 f"pm.sample stores the log likelihood of {quoted(batched)} for a random, scaled "
                 "pm.Minibatch in each draw, which is of no use for LOO or WAIC. Use "
@@ -225,7 +229,7 @@ class ZigZag(ChainAwareStep, metaclass=_StandsForAStep):
 
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:
         self._sender.begin_run()  # This is PyMC's one call per run in the main process.
-        self._warn_of(sample_arguments())
+        self._review(sample_arguments())
         # PyMC's own columns leave room for one more at a width of 80.
         column = TextColumn("{task.fields[n_grad]}", table_column=Column("Grads"))
         return [column], {"n_grad": [0] * n_chains}

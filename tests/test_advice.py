@@ -131,3 +131,35 @@ def test_a_costly_deterministic_is_left_out_by_var_names(recwarn):
             through_pymc(step=step, **SHORT)
         through_pymc(step=step, var_names=["b"], **SHORT)
     assert not [warning for warning in recwarn if "'mu'" in str(warning.message)]
+
+
+@pytest.mark.parametrize("sample", [native, through_pymc])
+def test_a_gradient_that_is_nan_everywhere_is_mended_as_advised(sample):
+    def fit(x):
+        with pm.Model():
+            pm.Normal("y", (pm.HalfNormal("slope") * x) ** pm.Beta("power", 2, 2), observed=x)
+            return sample(20, tune=20, chains=1)
+
+    with pytest.raises(pm.exceptions.SamplingError, match=r"gradient.*'slope'.*1e-12") as caught:
+        fit(np.arange(5.0))
+    assert "initvals" not in str(caught.value)
+    assert np.isfinite(fit(np.arange(5.0) + 1e-12).posterior["slope"]).all()
+
+
+@pytest.mark.parametrize("sample", [native, through_pymc])
+@pytest.mark.parametrize("name", ["dose", "response"])
+def test_nan_that_comes_with_new_data_is_named(sample, name):
+    with pm.Model():
+        mean = pm.Normal("slope") * pm.Data("dose", np.ones(3))
+        pm.Normal("y", mean, observed=pm.Data("response", np.ones(3)))
+        pm.set_data({name: [1.0, np.nan, 2.0]})
+        with pytest.raises(pm.exceptions.SamplingError, match=f"NaN: 1 in '{name}'. Drop"):
+            sample(20, tune=20, chains=1)
+
+
+def test_the_warning_of_the_cap_names_what_is_costly(said):
+    with pm.Model():
+        pm.Normal("easy")
+        pm.Laplace("kinked", 0, 0.01)
+        native(50, tune=0, chains=1, max_grad=10, method="thinning")
+    assert any("max_grad" in line and "from 'kinked'." in line for line in said())

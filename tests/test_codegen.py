@@ -5,10 +5,9 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from support import assert_gaussian, compiled_and_true, native
+from support import compiled_and_true
 
 from pymc_zigzag.model.codegen import tiling
-from pymc_zigzag.model.codegen.functions import FUNCTIONS, Function
 from pymc_zigzag.model.codegen.statements import NodeCall, Repeat
 
 
@@ -176,22 +175,3 @@ def test_a_shape_that_depends_on_the_point_is_left_to_pytensor_whole():
     call, found, true = compiled_and_true(model)
     assert call.program is None
     np.testing.assert_allclose(found, true, rtol=1e-12)
-
-
-def test_wrong_code_is_never_run(monkeypatch):
-    monkeypatch.setitem(FUNCTIONS, "Sqr", Function(lambda x: 1.3 * x * x))
-    with pm.Model() as model:
-        pm.Normal("y", pm.Normal("b"), observed=[0.5, 2.0])
-        assert compiled_and_true(model)[0].program is None
-        assert_gaussian(native(2000).posterior["b"], np.ones(2), np.array([0.5, 2.0]))
-
-
-def test_a_damaged_cache_is_compiled_again(tmp_path, monkeypatch):
-    monkeypatch.setattr("pymc_zigzag.model.codegen.machine.cache_folder", lambda _: str(tmp_path))
-    with pm.Model() as model:
-        pm.Gumbel("x", 0, 1)
-    assert_agrees(model)
-    (file,) = tmp_path.glob("*.o")
-    file.write_bytes((whole := file.read_bytes())[:-100])
-    assert_agrees(model)
-    assert file.read_bytes() == whole

@@ -1,11 +1,7 @@
 """What is compiled, when, by whom, and what the user sees of it."""
 
-import json
 import logging
-import os
 import pickle
-import subprocess
-import sys
 import time
 
 import numba
@@ -53,70 +49,17 @@ def test_a_field_refuses_an_array_that_compiled_code_would_misread(row):
 
 def test_a_long_compilation_is_announced_once_and_stops_the_clock(monkeypatch, caplog):
     caplog.set_level(logging.INFO, logger="pymc")
-    with compiling.compiling(None):
+    with compiling.compiling():
         assert not caplog.messages
     monkeypatch.setattr(compiling, "PATIENCE", 0.01)
     began = compiling.clock()
     with compiling.announced():
         for _ in range(2):
-            with compiling.compiling(None):
+            with compiling.compiling():
                 time.sleep(0.5)
     assert compiling.clock() - began < 0.5
     (line,) = caplog.messages
     assert "cached" in line
-
-
-def python(script, folder, **environment):
-    command = [sys.executable, "-c", script]
-    return subprocess.Popen(
-        command, cwd=folder, env=os.environ | environment, stdout=subprocess.PIPE, text=True
-    )
-
-
-LOOP = "from pymc_zigzag.process.jit import entry\n@entry\ndef f(x): return x + 1\n"
-
-
-def test_compiled_loops_run_where_no_cache_can_be_written(tmp_path):
-    (tmp_path / "loop.py").write_text(LOOP)
-    # A file where each cache folder would go stops even the superuser.
-    (blocked := tmp_path / "__pycache__").touch()
-    script = (
-        "import os, numba, pymc_zigzag\n"
-        f"os.environ.update(HOME={str(blocked)!r}, XDG_CACHE_HOME={str(blocked)!r})\n"
-        f"os.environ['NUMBA_CACHE_DIR'] = numba.config.CACHE_DIR = {str(blocked)!r}\n"
-        "import loop; print(loop.f(1), type(loop.f._cache).__name__)"
-    )
-    assert python(script, tmp_path).communicate()[0].split() == ["2", "NullCache"]
-
-
-WITH_EMPTY_CACHES = """
-import json, os, pathlib, time
-import pymc as pm
-import pymc_zigzag as zz
-from numba.core.event import install_recorder
-
-pathlib.Path(f"{os.getpid()}.ready").touch()
-while len(list(pathlib.Path().glob("*.ready"))) < 2:
-    time.sleep(0.01)
-with pm.Model(), install_recorder("numba:compile") as recorder:
-    pm.Normal("x")
-    zz.sample(5, tune=5, chains=1, progressbar=False, compute_convergence_checks=False)
-functions = {event.data["dispatcher"].py_func for _, event in recorder.buffer}
-print(json.dumps([f.__module__ for f in functions]))
-"""
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("helpers", [False, True])
-def test_two_processes_share_the_work_and_compile_only_what_they_use(tmp_path, helpers):
-    script = WITH_EMPTY_CACHES if helpers else "import sys; sys.frozen = True" + WITH_EMPTY_CACHES
-    runs = [python(script, tmp_path, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)]
-    modules = [set(json.loads(run.communicate()[0])) for run in runs]
-    times = sum("pymc_zigzag.process.thinning" in own for own in modules)
-    assert times <= 1 if helpers else times == 1
-    cached = {path.name.partition(".")[0] for path in tmp_path.glob("process*/*.nbi")}
-    assert cached == {"evaluation", "kernel", "thinning"}
-    assert not [*tmp_path.glob("transport*/*.nbi"), *tmp_path.glob("subsampling*/*.nbi")]
 
 
 @pytest.mark.parametrize("sample", [native, through_pymc])

@@ -175,9 +175,13 @@ def test_named_dims_are_compiled_and_read(option, said, caplog):
 
 
 @slow
-def test_named_dims_stick(said):
+@pytest.mark.parametrize("home", [pm, pmd], ids=["plain", "named"])
+def test_named_dims_stick(home, said):
+    if not hasattr(home, "Bernoulli"):
+        pytest.skip("This `pymc.dims` has no Bernoulli.")
+
     def effect():
-        flags = pmd.as_xtensor(pm.Bernoulli("g", 0.5, dims="column"), dims=("column",))
+        flags = pmd.as_xtensor(home.Bernoulli("g", 0.5, dims="column"), dims=("column",))
         return flags * pmd.Normal("b", dims="column")
 
     with with_dims(10, effect):

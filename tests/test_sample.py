@@ -81,7 +81,7 @@ def test_cores_and_recording_do_not_change_the_draws(model, expected):
 @pytest.mark.slow
 def test_draws_are_kept_when_idata_kwargs_cannot_be_applied(model, expected):
     with pytest.warns(RuntimeWarning, match="idata_kwargs"):
-        idata = native(model=model, idata_kwargs={"log_likelihood": ["typo"]}, **SHORT)
+        idata = native(model=model, idata_kwargs={"dims": {"top": ["one", "two"]}}, **SHORT)
     xr.testing.assert_equal(group(idata, "posterior"), group(expected, "posterior"))
 
 

@@ -47,6 +47,19 @@ def test_as_default_passes_its_options_and_ignores_those_of_nuts(said):
     assert ["ignores 'target_accept', 'nuts_sampler', 'init'" in line for line in said()] == [True]
 
 
+def test_as_default_takes_the_compile_kwargs_of_nutpie():
+    theirs = {"backend": "jax", "gradient_backend": "jax", "initial_points": {"m": 40.0}}
+    with zz.as_default():
+        idata = fit(draws=1, tune=0, chains=1, nuts_sampler="nutpie", compile_kwargs=theirs)
+    assert idata.posterior["m"].item() == pytest.approx(40, abs=3)
+
+
+@pytest.mark.parametrize("typo", [{"tunes": 5}, {"compile_kwargs": {"gradient_bakend": "jax"}}])
+def test_as_default_refuses_a_misspelt_argument(typo):
+    with zz.as_default(), pytest.raises((TypeError, ValueError), match=r"tunes|gradient_bakend"):
+        fit(**SHORT | typo)
+
+
 def test_leaving_the_block_restores_pymc():
     def state():
         return pm.sample, mcmc.sample, mcmc.assign_step_methods, list(pm.STEP_METHODS)

@@ -63,18 +63,19 @@ class ChainAwareStep(BlockedStep):
         return vars(self) | {"warmup_length": self._length()}
 
     def _length(self) -> int | None:
-        return sample_arguments().get("tune", self.warmup_length) if ARVIZ_0 else self.warmup_length
+        tune = sample_arguments().get("tune")
+        return self.warmup_length if tune is None else tune
 
     def begin_chain(self) -> None:
         raise NotImplementedError
 
     def set_rng(self, rng: RandomState) -> None:
-        """PyMC 5's call at the start of a chain."""
+        """The call at the start of a chain, up to PyMC 6.2."""
         self.rng, self.warmup_length = get_random_generator(rng, copy=False), self._length()
         self.begin_chain()
 
     def setup_chain(self, rng: RandomState, tune: int, draws: int) -> None:
-        """PyMC 6's call at the start of a chain."""
+        """The call at the start of a chain, from PyMC 6.3 on."""
         self.warmup_length = tune
         self.set_rng(rng)
 

@@ -11,6 +11,8 @@ from typing import NamedTuple
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.stats.convergence import logger as _pymc_logger
 
+from pymc_zigzag.base.compat import sample_arguments
+
 
 class Notice(NamedTuple):
     kind: str
@@ -54,4 +56,23 @@ def _first_time(record: logging.LogRecord) -> bool:
     return bool(fresh)
 
 
+def without_nuts(text: str) -> str:
+    """PyMC's warning of divergences, with what they mean for ZigZag. Other texts stay."""
+    return text.replace(
+        "Increase `target_accept` or reparameterize.",
+        "For ZigZag these are draws that met a wall or a jump, reached `max_grad` or missed many "
+        "switches. Plot them by the stat `diverging`; raise `tune`, or use method='adjusted'.",
+    )
+
+
+def _reworded(record: logging.LogRecord) -> bool:
+    if isinstance(record.msg, str) and "`target_accept`" in record.msg:
+        step = sample_arguments().get("step")
+        names = {getattr(method, "name", "") for method in getattr(step, "methods", [step])}
+        if "zigzag" in names and not names & {"nuts", "hmc"}:
+            record.msg = without_nuts(record.msg)
+    return True
+
+
 _pymc_logger.addFilter(_first_time)
+_pymc_logger.addFilter(_reworded)

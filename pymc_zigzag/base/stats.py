@@ -7,7 +7,7 @@ import xarray as xr
 
 # Each sampler's name for the gradients of a draw. Zarr traces keep PyMC's own, `tree_size`.
 _COUNTS = ("n_grad", "n_steps", "tree_size")
-_TROUBLE = ("missed_switches", "n_discontinuities", "reached_max_grad", "diverging")
+_TROUBLE = ("missed_switches", "n_discontinuities", "reached_max_grad")
 _AT_MAX_DEPTH = ("reached_max_treedepth", "maxdepth_reached", "reached_max_tree_depth")
 _DEFAULT_DEPTH = 10  # Of NumPyro and BlackJAX, whose results may hold only the depth reached.
 
@@ -49,6 +49,8 @@ def unreported_gradients(stats: xr.Dataset) -> int:
 def count_trouble(stats: xr.Dataset) -> float:
     """What the samplers themselves report as having gone wrong; NaN if they report nothing."""
     signs = columns(stats, *_TROUBLE, *_AT_MAX_DEPTH)
+    if not signs or columns(stats, "tree_depth", *_AT_MAX_DEPTH):  # ZigZag's only sums up the rest.
+        signs += columns(stats, "diverging")
     if not columns(stats, *_AT_MAX_DEPTH):
         for depth in columns(stats, "tree_depth"):
             limit = stats.attrs.get("max_tree_depth", max(_DEFAULT_DEPTH, depth.max()))

@@ -129,7 +129,7 @@ class Chain:
         if tune:
             output = engine.place(adaptation.leave(self._runner.evaluate, x, self._rng))
         if not np.isfinite(output).all():
-            raise placing.bad_start(self._density, values, output)
+            raise placing.bad_start(self.engine, self._density, values, output)
         if tune:
             self.warmup = Warmup(self.options, self.layout, adaptation)
             self.warmup.begin(engine, self._runner.evaluate, self._rng, self.length)
@@ -146,7 +146,7 @@ class Chain:
         if output is None:
             return
         if not np.isfinite(output if self.engine.method.has_path else output[:1]).all():
-            raise placing.bad_start(self._density, values, output)
+            raise placing.bad_start(self.engine, self._density, values, output)
 
     def end_warmup(self) -> None:
         if self.warmup is None:

@@ -1,6 +1,7 @@
 """Watching a chain after warm-up for the signs that its draws may be wrong."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from pymc_zigzag.base.notices import Notice
 from pymc_zigzag.model.layout import Layout, quoted
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.engine import Engine
+from pymc_zigzag.process.thinning import Thinning
 from pymc_zigzag.tuning.choice import describe_finding
 
 _MISS_FACTOR = 10  # Times `tolerance`. Lower warns of bad luck, higher lets a visible bias pass.
@@ -15,6 +17,7 @@ _GRACE_SWITCHES = 3000  # So that one miss among the first few switches is not t
 _LOOKS = 4  # At 12, 24, 48... draws. This many in a row must show a runaway.
 _LARGEST_LOG = 300.0  # Beyond it, the square of a log-transformed variable is about to overflow.
 _FIRST_LOOK = 12
+_NAMED_SHARE = 0.5  # Of the worst coordinate's part in some trouble, what gets another named too.
 # A runaway keeps this share of full speed for at least this many standard deviations, its trip
 # grows by this factor between looks, and `U` rises less than this per unit of `log |x|`. Looser
 # values catch slower runaways, and also some trips into heavy tails.
@@ -122,23 +125,31 @@ class Health:
             )
         allowed = _MISS_FACTOR * tolerance * (self.switches + _GRACE_SWITCHES)
         if self.harm > allowed and self._first("missed"):
+            names = self._worst(cast(Thinning, engine.method).learner.caution)
             yield Notice(
                 "missed",
                 f"ZigZag missed about {self.missed:.2g} of its first {self.switches} switches, "
-                f"well above tolerance={tolerance:g}, so the draws may be biased. Raise `tune`, "
-                f"reparameterize, or use {self.adjusted}, which is exact.",
+                f"most of all in {names}. That is well above tolerance={tolerance:g}, so the draws "
+                f"may be biased. Raise `tune`, reparameterize, or use {self.adjusted}, which is "
+                "exact.",
             )
         if capped and self._first("capped"):
+            names = self._worst(engine.method.strain(engine.process))
             yield Notice(
                 "capped",
                 f"ZigZag reached its cap of max_grad={self.options.max_grad} gradients in one draw "
                 "and took the draw early (see the stat `reached_max_grad`), which can bias the "
-                "draws. Raise `tune` or `max_grad`, lower `interval`, or reparameterize.",
+                f"draws. The cost comes most of all from {names}. Raise `tune` or `max_grad`, "
+                "lower `interval`, or reparameterize.",
             )
         if self.count == self.next_look:
             self.next_look *= 2
-            if (names := self._look_for_runaways(engine)) and self._first("runaway"):
-                yield runaway(names)
+            if (fleeing := self._look_for_runaways(engine)) and self._first("runaway"):
+                yield runaway(fleeing)
+
+    def _worst(self, by_coordinate: np.ndarray) -> str:
+        measure = np.nan_to_num(by_coordinate, nan=np.inf)
+        return quoted(self.layout.owners(measure >= _NAMED_SHARE * measure.max()))
 
     def _first(self, kind: str) -> bool:
         if kind in self.met:

@@ -5,9 +5,16 @@ from pymc.exceptions import SamplingError
 
 from pymc_zigzag.density.density import Density
 from pymc_zigzag.model.layout import Point, quoted
+from pymc_zigzag.model.missing import advice_on_nan
 from pymc_zigzag.process.engine import Engine
 
 _RETRIES = 100  # Each costs a gradient. PyMC's 10 fail too often where few jitters are valid.
+_LOOKS = 10  # Points around the start, which show whether another start would help.
+_NO_GRADIENT = (
+    "That happens where a power, a root or a logarithm meets 0 or less, even in the branch of a "
+    "switch that is not taken. Keep its argument above 0, as in `(x + 1e-12) ** p` or "
+    "`pt.log(pt.maximum(x, 1e-12))`."
+)
 
 
 def place(engine: Engine, density: Density, point: Point, rng: np.random.Generator) -> Point:
@@ -26,7 +33,7 @@ def place(engine: Engine, density: Density, point: Point, rng: np.random.Generat
         if np.isfinite(engine.place(density.position(tried))).all():
             return tried
     if not np.isfinite(output[0]):
-        raise bad_start(density, point, output)
+        raise bad_start(engine, density, point, output)
     engine.place(density.position(point))  # Warm-up's own jitter may still find a gradient.
     return point
 
@@ -44,7 +51,7 @@ def _defaults(density: Density, point: Point) -> np.ndarray:
     return mask
 
 
-def bad_start(density: Density, point: Point, output: np.ndarray) -> SamplingError:
+def bad_start(engine: Engine, density: Density, point: Point, output: np.ndarray) -> SamplingError:
     """The error for a point at which logp or its gradient is not finite."""
     remedy = "Give `initvals` (or `initval=`) where the model is valid; model.debug() helps."
     if errors := density.binding.call.last_numerical_error:
@@ -52,8 +59,13 @@ def bad_start(density: Density, point: Point, output: np.ndarray) -> SamplingErr
     elif np.isfinite(output[0]):
         names = density.layout.owners(~np.isfinite(output[1:]))
         cause = f"the gradient of logp in {quoted(names)} is not finite"
+        x = density.position(point)
+        around = engine.evaluate(x + np.random.default_rng(0).uniform(-1, 1, (_LOOKS, len(x))))
+        if np.isfinite(around[:, 0]).any() and not np.isfinite(around).all(axis=1).any():
+            cause, remedy = f"{cause}, nor anywhere around it", _NO_GRADIENT
     else:
         terms = density.target.model.point_logps(dict(point))
         bad = [f"'{name}' ({value})" for name, value in terms.items() if not np.isfinite(value)]
         cause = f"logp is not finite for {', '.join(bad) or 'the model as a whole'}"
+    remedy = advice_on_nan(density.target.model) or remedy
     return SamplingError(f"ZigZag cannot start: at the initial point {cause}. {remedy}")

@@ -13,7 +13,7 @@ from pymc_zigzag.base.compat import is_dense
 from pymc_zigzag.model.codegen.calls import Calls, Unsupported
 from pymc_zigzag.model.codegen.program import Bound, Program, Verdict
 from pymc_zigzag.model.graph import shared_data
-from pymc_zigzag.model.interpreter import evaluate, is_numerical
+from pymc_zigzag.model.interpreter import evaluate, has_no_value, is_numerical
 from pymc_zigzag.model.native import context_for
 from pymc_zigzag.model.probes import close_to, probes
 from pymc_zigzag.model.whole import WholeGraph
@@ -95,16 +95,14 @@ class Compiled:
         start = [x.astype(self.inputs[0].dtype), *given]
         first, *others = probes(start)
         self.n_grad = 0
-        for point in (first, close_to(start), *others):
+        for point in (points := [first, close_to(start), *others]):
             try:
                 program = Program(self.inputs, self.prepared, point, calls)
                 break
             except Exception as error:
                 self.n_grad += 1
-                if not (is_numerical(error) or isinstance(error, IndexError)):
+                if point is points[-1] or not has_no_value(error):
                     raise
-        else:
-            raise Unsupported("the graph raises at every point that was tried")
         for fault, evaluations in (program.verdict, *map(program.check, others)):
             self.n_grad += evaluations
             if fault:

@@ -152,3 +152,8 @@ def is_numerical(error: Exception) -> bool:
         return True
     signs = ("infs or NaNs", "math domain error", "not positive definite")
     return isinstance(error, ValueError) and any(sign in str(error) for sign in signs)
+
+
+def has_no_value(error: Exception) -> bool:
+    """Whether a graph may have raised this only because a made-up point is out of its range."""
+    return is_numerical(error) or isinstance(error, IndexError)

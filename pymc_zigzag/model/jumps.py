@@ -17,7 +17,7 @@ from pytensor.scan.op import Scan
 from pymc_zigzag.base.compat import is_dense
 from pymc_zigzag.model.canonical import canonical
 from pymc_zigzag.model.crossings import Crossings, between
-from pymc_zigzag.model.interpreter import Values, descendants, is_numerical, run, survey
+from pymc_zigzag.model.interpreter import Values, descendants, has_no_value, run, survey
 from pymc_zigzag.model.ops import Kind, is_float, meaning, op_name, value_inputs
 from pymc_zigzag.model.probes import probes
 from pymc_zigzag.model.rewriting import inlined, rebuilt, unchecked
@@ -161,7 +161,7 @@ def _where_defined() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if not (is_numerical(error) or isinstance(error, IndexError)):
+        if not has_no_value(error):
             raise
 
 

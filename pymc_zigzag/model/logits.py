@@ -34,7 +34,9 @@ def _one_softplus(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
 def _one_shift(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
     """`log Σ exp x = m + log Σ exp(x - m)` for any `m`, so no gradient need go through that."""
     if _name(node) == "LogSumExp":
-        return [_log_sum_exp(inputs[0], inputs[0].max(node.op.axis, initial=-np.inf), node.op.axis)]
+        x, axes = inputs[0], _axes(node)
+        has_entries = all(x.type.shape[axis] for axis in axes)  # Or there may be no largest.
+        return [_log_sum_exp(x, x.max(axes), axes)] if has_entries else None
     if _name(node) != "Add":
         return None
     logarithms = [term for term in inputs if _inside(term, "Log", "Sum", "Switch")]

@@ -1,6 +1,8 @@
 """Transforms and Deterministics for many points at once."""
 
+import contextlib
 import math
+import threading
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -13,17 +15,19 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import applys_between, graph_inputs
+from pytensor.graph.traversal import applys_between, graph_inputs, toposort
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.math import Dot
 
 from pymc_zigzag.model.canonical import lowered
 from pymc_zigzag.model.indexing import check_indices
-from pymc_zigzag.model.layout import Layout, quoted
+from pymc_zigzag.model.interpreter import descendants, evaluate, survey
+from pymc_zigzag.model.layout import Block, Layout, quoted
 from pymc_zigzag.model.minibatch import Unreadable, on_all_rows
 from pymc_zigzag.model.randomness import is_random
 
-_CELLS_AT_ONCE = 1_000_000
+_CELLS_AT_ONCE = 2_000_000
+_one_thread = threading.Lock()  # PyTensor's functions hold their arguments while they run.
 
 
 def check_names(model: Model, names: Sequence[str] | None) -> None:
@@ -72,8 +76,9 @@ class Outputs:
             zeros = dict(zip(inputs, layout.split(np.zeros(layout.size)).values(), strict=True))
             outputs = [_on_all_rows(output, zeros) for output in lowered(outputs)]
             check_indices(outputs, zeros)
+            self._inputs, self._graphs = inputs, dict(zip(self._derived, outputs, strict=True))
             with model:
-                self._in_bulk = _vectorised(inputs, outputs, layout)
+                self._in_bulk, self._cells = _vectorised(inputs, outputs, layout)
                 if self._in_bulk is None:
                     self._one = compile_function(
                         inputs, outputs, on_unused_input="ignore", trust_input=True
@@ -84,7 +89,7 @@ class Outputs:
         if self._derived:
             first = self._evaluate(values, slice(0, 1))
             derived = [np.empty((len(x), *part.shape[1:]), part.dtype) for part in first]
-            cells = x.shape[1] + sum(math.prod(part.shape[1:]) for part in first)
+            cells = x.shape[1] + self._cells + sum(math.prod(part.shape[1:]) for part in first)
             at_once = min(max(_CELLS_AT_ONCE // cells, 1), 4096)
             for start in range(0, len(x), at_once):
                 rows = slice(start, start + at_once)
@@ -92,6 +97,31 @@ class Outputs:
                     whole[rows] = part
             values |= zip(self._derived, derived, strict=True)
         return {name: values[name] for name in self.names}
+
+    def layout_at(self, x: np.ndarray) -> Layout:
+        """That of a flat vector with these quantities alone, from their values at the point `x`."""
+        first = self(x[None]).items()
+        return Layout(tuple(Block(name, name, v.shape[1:], v.dtype.name, "") for name, v in first))
+
+    def flat(self, layout: Layout, x: np.ndarray) -> tuple[np.ndarray, dict[str, Exception]]:
+        """A row in that `layout` for each row of `x`, and by name the errors that left it NaN.
+
+        Any thread may call this.
+        """
+        rows, errors = np.full((len(x), layout.size), np.nan), dict[str, Exception]()
+        with _one_thread, contextlib.suppress(Exception):
+            return np.hstack([value.reshape(len(x), -1) for value in self(x).values()]), errors
+        for row, point in zip(rows, x, strict=True):
+            values = self.layout.split(point)
+            given = dict(zip(self._inputs, values.values(), strict=True))
+            for block, span in layout.spans:
+                try:
+                    if block.name in self._graphs:
+                        values[block.name] = evaluate([self._graphs[block.name]], given)[0]
+                    row[span] = np.ravel(values[block.name])
+                except Exception as error:
+                    errors[block.name] = error
+        return rows, errors
 
     def _evaluate(self, values: Mapping[str, np.ndarray], rows: slice) -> list[np.ndarray]:
         inputs = [values[name][rows] for name in self._own]
@@ -109,10 +139,15 @@ def _on_all_rows(output: Variable, given: dict[Variable, np.ndarray]) -> Variabl
         return output
 
 
-def _vectorised(inputs: list[Variable], outputs: list[Variable], layout: Layout) -> Function | None:
-    """The outputs with a leading axis of rows, or None if NumPy would loop over the rows."""
+def _vectorised(
+    inputs: list[Variable], outputs: list[Variable], layout: Layout
+) -> tuple[Function | None, int]:
+    """The outputs with a leading axis of rows, and the entries that one row needs on its way.
+
+    The first is None if NumPy would loop over the rows.
+    """
     if any(map(is_random, outputs)):
-        return None
+        return None, 0
     rows = [pt.tensor(dtype=value.dtype, shape=(None, *value.type.shape)) for value in inputs]
     try:
         plain = rewrite_graph(clone_replace(outputs))
@@ -122,14 +157,17 @@ def _vectorised(inputs: list[Variable], outputs: list[Variable], layout: Layout)
             for result, output in zip(batched, outputs, strict=True)
         ]
         if any(_is_slow(node.op) for node in applys_between(rows, batched)):
-            return None
+            return None, 0
         stable = Mode("py", "fast_compile").including("canonicalize", "stabilize")
         function = compile_function(rows, batched, mode=stable, on_unused_input="ignore")
         with np.errstate(all="ignore"):
-            function(*layout.split(np.zeros((2, layout.size))).values())
+            zeros = layout.split(np.zeros((2, layout.size))).values()
+            function(*zeros)
+        shapes = survey(batched, dict(zip(rows, zeros, strict=True)))[1]
     except Exception:
-        return None
-    return function
+        return None, 0
+    by_row = descendants(toposort(batched), rows)
+    return function, sum(math.prod(shapes.get(variable, ())) for variable in by_row) // 2
 
 
 def _is_slow(op: Op) -> bool:

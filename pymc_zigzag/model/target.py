@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from pymc.exceptions import SamplingError
 from pymc.model import Model
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
@@ -15,6 +16,7 @@ from pymc_zigzag.model.indexing import check_indices
 from pymc_zigzag.model.interpreter import Values
 from pymc_zigzag.model.jumps import JumpSearch
 from pymc_zigzag.model.layout import Layout, Point
+from pymc_zigzag.model.missing import advice_on_nan
 
 
 class Jump(NamedTuple):
@@ -90,8 +92,10 @@ class Target:
         return True
 
     def check_data(self, point: Point) -> None:
-        """Refuse an index out of range, before compiled code has seen the present data."""
+        """Refuse missing values and an index out of range, before compiled code sees the data."""
         if not self.still_has(self._checked):
+            if any(map(np.ma.is_masked, self.data())):  # That is how pm.set_data stores NaN.
+                raise SamplingError(f"ZigZag cannot start. {advice_on_nan(self.model)}")
             check_indices(self._written, self.values(point))
             self._checked = self.data()
 

@@ -28,6 +28,7 @@ _STEADY_WITHIN = 0.1  # The share by which the halves may miss the whole, and st
 _FADING = 6  # A smooth difference shrinks eightfold per halving. This much ends the search.
 _NOISE_SHARE = 0.2  # A dropped half with this much of the difference shows it to be noise.
 _TREMORS, _TREMOR = 4, 1e-9  # Moves that change the roundings, and nothing else.
+_ROUNDING_SHARE = 0.01  # Of a gap, what they must show. The search ends at the worst rounding.
 _LEAST_JUMP = 2e-3  # In logp. Smaller jumps bias next to nothing, and are let pass.
 _LEAST_KINK = 0.05  # In the whitened gradient. A smaller kink is left to the slope.
 _OUT_OF_REACH = 100.0  # A rise in U, beyond one per coordinate, that no path would climb.
@@ -145,7 +146,7 @@ def locate(
 
 @inner
 def _unless_rounding(process: Process, search: Search, gap: float) -> int:
-    """BREAK, unless `U` jumps about as much for the slightest move on the near side.
+    """BREAK, unless the slightest move on the near side changes `U` or its slope about as much.
 
     Deep in a funnel's neck, `U` is a small difference of huge terms, and has few digits left.
     """
@@ -156,6 +157,9 @@ def _unless_rounding(process: Process, search: Search, gap: float) -> int:
             near.z[i] = left.z[i] - k * _TREMOR * math.copysign(velocity[i], side)
         if not evaluate(process, near):
             return FAILED
-        if is_finite(near) and _unexplained(left, near) > _NOISE_SHARE * gap:
+        noise = _unexplained(left, near)
+        for i in range(len(near.z)):
+            noise += abs((near.gradient[i] - left.gradient[i]) * (search.right.z[i] - left.z[i]))
+        if is_finite(near) and noise > _ROUNDING_SHARE * gap:
             return SMOOTH
     return BREAK

@@ -13,6 +13,10 @@ from pymc_zigzag.process.state import DRAW_DUE, GOING, Draws, Process
 from pymc_zigzag.process.structs import Struct
 from pymc_zigzag.process.whitening import Whitening
 
+# A sound run misses a switch now and then. A draw is in trouble if it misses more than this many,
+# plus this share of those that it makes.
+_MOST_MISSED, _MOST_MISSED_SHARE = 10.0, 0.1
+
 
 class Method(Struct):
     """The state of one way to move the particle. Its kernel is a function under `@kernel`."""
@@ -32,6 +36,10 @@ class Method(Struct):
     def has_met_walls(self) -> bool:
         """Whether the density may end or jump, which its gradients would not show."""
         return False
+
+    def strain(self, process: Process) -> np.ndarray:
+        """For each coordinate, a measure of its part in the cost of a draw."""
+        return np.abs(process.anchor.gradient)
 
     def beyond_jump(self) -> np.ndarray | None:
         """A point just beyond a wall or jump that was met."""
@@ -90,4 +98,6 @@ def _record(process: Process, draws: Draws, row: int) -> None:
     stats.n_violations, tally.n_violations = tally.n_violations, 0
     stats.n_discontinuities, tally.n_discontinuities = tally.n_discontinuities, 0
     stats.reached_max_grad, tally.reached_max_grad = tally.reached_max_grad, False
+    is_astray = stats.missed_switches > _MOST_MISSED + _MOST_MISSED_SHARE * stats.n_switches
+    stats.diverging = is_astray or stats.reached_max_grad or stats.n_discontinuities > 0
     process.draw_cost, process.since_draw = 0, 0.0

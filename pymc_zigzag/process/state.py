@@ -28,6 +28,7 @@ class Tally(Struct):
     n_discontinuities: int
     adjusted: bool
     reached_max_grad: bool
+    diverging: bool  # Whether the draw met trouble, under the name that NUTS has for that.
 
     def charge(self, n_grad: float, n_passes: float) -> None:
         self.n_grad += int(n_grad)

@@ -78,6 +78,9 @@ class Thinning(Method):
     def has_met_walls(self) -> bool:
         return self.search.has_met_any
 
+    def strain(self, process: Process) -> np.ndarray:
+        return self.bound.offset + np.sqrt(self.bound.slope)
+
     def beyond_jump(self) -> np.ndarray | None:
         return self.search.after if np.isfinite(self.search.logp_before) else None
 

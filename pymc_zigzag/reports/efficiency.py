@@ -121,7 +121,9 @@ def add_efficiency(idata: compat.Result) -> compat.Result:
         A result of ZigZag or of NUTS.
     """
     gradients, posterior = gradients_spent(idata), select(idata, None)
-    measure = compat.unused("efficiency_measure", compat.dims_of(idata, but="efficiency"))
+    measure = compat.unused(
+        "efficiency_measure", {*compat.dims_of(idata, but="efficiency"), *posterior}
+    )
     variables = {}
     for name, array in posterior.data_vars.items():
         sizes = {dim: n for dim, n in array.sizes.items() if dim not in ("chain", "draw")}

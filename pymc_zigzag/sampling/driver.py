@@ -1,12 +1,14 @@
 """`sample`, which is `pm.sample(step=ZigZag())` without the cost per draw."""
 
+import functools
 import logging
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any
 
+import numpy as np
 from pymc.model import Model, modelcontext
-from pymc.stats.convergence import log_warning, log_warnings, run_convergence_checks
+from pymc.stats.convergence import log_warning
 from pymc.util import RandomState
 from threadpoolctl import threadpool_limits
 
@@ -14,10 +16,13 @@ from pymc_zigzag.base import compat
 from pymc_zigzag.base.checks import check_count
 from pymc_zigzag.base.notices import Sender
 from pymc_zigzag.chain.sources import compile_source
-from pymc_zigzag.model.layout import quoted
+from pymc_zigzag.density.source import Source
+from pymc_zigzag.model.layout import Layout, quoted
 from pymc_zigzag.model.outputs import Outputs, check_names
 from pymc_zigzag.reports.efficiency import add_efficiency
-from pymc_zigzag.sampling import arguments, result, running
+from pymc_zigzag.sampling import arguments, pointwise, result, running
+from pymc_zigzag.sampling.convergence import check_convergence
+from pymc_zigzag.sampling.names import check_lengths, check_result
 from pymc_zigzag.sampling.task import Job
 
 _log = logging.getLogger("pymc.zigzag")
@@ -85,20 +90,18 @@ def sample(
     names = [var_names] if isinstance(var_names, str) else var_names
     check_names(model, names)
 
+    check_result(model, names, idata_kwargs)
     starts = arguments.starts(model, chains, random_seed, initvals)
+
     source = compile_source(model, variables, starts[0][0], settings, compile_kwargs, frozen=True)
-    if names is not None:  # PyMC would drop a transformed variable that was asked for by name.
-        idata_kwargs = {"include_transformed": True, **idata_kwargs}
-    elif source.costly:
-        _log.warning(
-            "Leaving out %s, which would read all rows for every draw. "
-            "Name it in `var_names` to keep it.",
-            quoted(source.costly),
-        )
-        names = [v.name for v in model.unobserved_value_vars if v.name not in source.costly]
     layout = source.returned
-    outputs = Outputs(model, layout, names)
-    job = Job(source, tune, draws, not discard_tuned_samples, skeleton)
+    outputs = Outputs(model, layout, names or _default_names(source, idata_kwargs))
+    job = Job(source, tune, draws, not discard_tuned_samples, skeleton, layout.size, None)
+    if own := _layout_of(outputs, layout.flatten(starts[0][0])):
+        check_lengths(model, {block.name: block.shape for block in own.blocks}, idata_kwargs)
+        if own.size < layout.size and not pointwise.divide(model, idata_kwargs)[1]:
+            job = job._replace(kept=own.size, reduce=functools.partial(outputs.flat, own))
+            outputs = Outputs(model, own, outputs.names)
 
     _log.info(
         "Zig-Zag sampling (%d chains): [%s]", chains, ", ".join(b.name for b in layout.blocks)
@@ -128,16 +131,28 @@ def sample(
         with result.optional("add the group `efficiency`"):
             add_efficiency(idata)
         with result.optional("check convergence"):
-            _check_convergence(idata, model)
+            check_convergence(idata, model)
     return idata
 
 
-def _check_convergence(idata: compat.Result, model: Model) -> None:
-    posterior = compat.require_group(idata, "posterior")
-    if any(variable.name in posterior for variable in model.free_RVs):
-        log_warnings(run_convergence_checks(idata, model))
-    else:
+def _default_names(source: Source, idata_kwargs: dict[str, Any]) -> list[str]:
+    """Those that `pm.sample` would keep, but for Deterministics that would undo `subsample`."""
+    model = source.target.model
+    if source.costly:
         _log.warning(
-            "`var_names` keeps no free variable, so convergence was not checked. Look at `r_hat` "
-            "in pymc_zigzag.summary."
+            "Leaving out %s, which would read all rows for every draw. "
+            "Name it in `var_names` to keep it.",
+            quoted(source.costly),
         )
+    wanted = [variable.name for variable in model.unobserved_value_vars]
+    if not idata_kwargs.get("include_transformed"):
+        wanted = [name for name in wanted if name in model.named_vars]
+    return [name for name in wanted if name not in source.costly]
+
+
+def _layout_of(outputs: Outputs, x: np.ndarray) -> Layout | None:
+    """None if a Deterministic has no value at the initial point, which it may have later."""
+    try:
+        return outputs.layout_at(x)
+    except Exception:
+        return None

@@ -79,8 +79,9 @@ def assemble(
     # PyMC's own converter does the rest, so the groups, dims and attributes are the usual ones.
     idata_kwargs, batched = pointwise.divide(model, idata_kwargs)
     options = {"model": model, "save_warmup": len(first.warmup.x) > 0}
-    attempts = {"apply `idata_kwargs`": options | idata_kwargs} if idata_kwargs else {}
-    attempts["label the result with the model's dims and data"] = options
+    every = {"include_transformed": True}  # The trace has only what was asked for.
+    attempts = {"apply `idata_kwargs`": options | idata_kwargs | every} if idata_kwargs else {}
+    attempts["label the result with the model's dims and data"] = options | every
     for what, arguments in attempts.items() if trace is not None else ():
         with optional(what):
             idata = pm.to_inference_data(trace, **arguments)

@@ -2,6 +2,7 @@
 
 import functools
 import threading
+from collections.abc import Callable
 from typing import NamedTuple
 
 import cloudpickle
@@ -16,9 +17,10 @@ from pymc_zigzag.process.state import Draws
 from pymc_zigzag.skeleton.paths import Departure, Paths
 
 # Unless it is asked for, the skeleton is kept while it has at most this many switches per number
-# in the draws, or is tiny anyway. A switch takes 12 bytes, and a typical run has one per number.
+# that is kept, or is tiny anyway. A switch takes 12 bytes, and a typical run has one per number.
 _SWITCHES_PER_NUMBER = 2
 _FEW_SWITCHES = 50_000
+_CELLS_AT_ONCE = 500_000  # Of the whole draws in one stretch.
 
 
 class Job(NamedTuple):
@@ -29,6 +31,9 @@ class Job(NamedTuple):
     draws: int
     keep_warmup: bool
     skeleton: bool | None
+    kept: int  # The numbers that are held of each draw.
+    # From whole draws to those, and what could not be computed. None keeps the whole draws.
+    reduce: Callable[[np.ndarray], tuple[np.ndarray, dict[str, Exception]]] | None
 
 
 class Outcome(NamedTuple):
@@ -50,6 +55,7 @@ class Task:
         self.chain.attach(job.source, point, rng, self._poll)
         self.chain.place(point)
         self._prepared = False
+        self._count = 0  # The draws that are in their place, those of warm-up included.
 
     def prepare(self) -> None:
         if not self._prepared:
@@ -58,39 +64,61 @@ class Task:
 
     def run(self) -> Outcome:
         """Sample until done or stopped, and return the draws so far."""
-        job, chain, size = self.job, self.chain, self.job.source.returned.size
-        warmup = Draws.empty(job.tune if job.keep_warmup else min(job.tune, 500), size)
-        draws = Draws.empty(job.draws, size)
+        job, chain = self.job, self.chain
+        warmup = Draws.empty(job.tune * job.keep_warmup, job.kept)
+        draws = Draws.empty(job.draws, job.kept)
         try:
             self._poll()
             self.prepare()
             chain.start(job.tune > 0, job.tune)
-            while chain.count < job.tune:
-                chain.fill(warmup.rows(0, job.tune - chain.count), job.keep_warmup)
+            self._fill(warmup if job.keep_warmup else None, job.tune)
             chain.end_warmup()
-            chain.fill(draws)
+            self._fill(draws, job.draws)
         except _Stopped:
             pass
         except KeyboardInterrupt:  # In an executor's worker, which Ctrl-C reaches directly.
             chain.engine.forget_path()
 
-        draws = draws.rows(0, max(chain.count - job.tune, 0))
+        draws = draws.rows(0, max(self._count - job.tune, 0))
         path = None
         if chain.engine.process.log.recording and len(draws.x):
             path = Paths.of_chain(
                 Departure(*chain.departure), *chain.engine.take_switches(), draws.time[-1]
             )
-        kept = min(chain.count, job.tune) if job.keep_warmup else 0
+        kept = min(self._count, job.tune) if job.keep_warmup else 0
         return Outcome(warmup.rows(0, kept), draws, path, chain.notices)
+
+    def _fill(self, kept: Draws | None, count: int) -> None:
+        """Make `count` draws a stretch at a time, so that only what is kept of them adds up."""
+        chain, size = self.chain, self.job.source.returned.size
+        stretch = Draws.empty(min(count, max(_CELLS_AT_ONCE // size, 1)), size)
+        for first in range(0, count, len(stretch.x) or 1):
+            before = chain.count
+            try:
+                chain.fill(stretch.rows(0, count - first), keep=kept is not None)
+            finally:  # A chain that is stopped keeps the draws of its last stretch.
+                if kept is not None and chain.count > before:
+                    self._store(stretch.rows(0, chain.count - before), kept.rows(first, count))
+                self._count = chain.count
+
+    def _store(self, made: Draws, room: Draws) -> None:
+        x, errors = self.job.reduce(made.x) if self.job.reduce else (made.x, {})
+        for name, error in errors.items():
+            problem = str(error).partition("\n")[0]
+            text = (
+                f"ZigZag could not compute '{name}' for some draws, where it has no meaning (NaN, "
+                f"if it is a float). The draws are kept. {type(error).__name__}: {problem}"
+            )
+            self.chain.notices.append(Notice(f"output {name}", text))
+        room.x[: len(x)], room.stats[: len(x)], room.time[: len(x)] = x, made.stats, made.time
 
     def _poll(self) -> None:
         if self.stop.is_set():
             raise _Stopped
         engine = self.chain.engine
         if self.job.skeleton is None and engine.switches:
-            most = max(
-                _SWITCHES_PER_NUMBER * self.job.draws * self.chain.layout.size, _FEW_SWITCHES
-            )
+            numbers = self.job.draws * min(self.job.kept, self.chain.layout.size)
+            most = max(_SWITCHES_PER_NUMBER * numbers, _FEW_SWITCHES)
             if self.chain.health.switches > most:
                 engine.forget_path()
 

@@ -19,7 +19,7 @@ def law_of(rv: Variable) -> Any:
     """The Op that draws a variable, also one of `pymc.dims`."""
     while meaning(rv.owner).kind is Kind.MOVE and rv.owner.inputs[0].owner:
         rv = rv.owner.inputs[0]
-    return rv.owner.op
+    return getattr(rv.owner.op, "core_op", rv.owner.op)
 
 
 class Prior:

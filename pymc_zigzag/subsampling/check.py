@@ -6,6 +6,7 @@ from pymc.exceptions import SamplingError
 from pymc_zigzag.density.check import Check, Moment, Scene
 from pymc_zigzag.model.interpreter import survey
 from pymc_zigzag.model.layout import quoted
+from pymc_zigzag.model.missing import advice_on_nan
 from pymc_zigzag.process.state import Draws
 from pymc_zigzag.subsampling.functions import Passes
 from pymc_zigzag.subsampling.plan import REPEATS
@@ -43,10 +44,13 @@ def disagreement(passes: Passes, x: np.ndarray, sums: np.ndarray) -> tuple[str, 
 def require_density(passes: Passes, sums: np.ndarray) -> None:
     for term, total in zip(passes.functions.split.terms, sums, strict=True):
         if not np.isfinite(total):
+            remedy = advice_on_nan(passes.functions.split.model) or (
+                "Check its data, or give `initvals` where the model is valid. If the data set a "
+                "wall, drop `subsample`."
+            )
             raise SamplingError(
                 f"ZigZag cannot start: logp is not finite for '{term.name}', at the initial point "
-                "or at a mode. Check its data, or give `initvals` where the model is valid. If "
-                "the data set a wall, drop `subsample`."
+                f"or at a mode. {remedy}"
             )
 
 

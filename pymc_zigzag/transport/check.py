@@ -42,7 +42,8 @@ class TransportCheck(Check):
         hyper, x = transport.map.hyper, transport(u)
         gap = np.abs(transport.backward(x, layout) - u)[transport.map.latent]
         if not (gap < _ROUNDING * (1 + np.abs(u[transport.map.latent]))).all():
-            return "the transport is not one to one where the chain is"
+            names = quoted(layout.owners(np.isin(np.arange(len(u)), transport.map.latent)))
+            return f"the transport of {names} is not one to one where the chain is"
 
         moves = _REACH * scene.engine.whitening.forward(self.rng.normal(size=(_PROBES, len(u))))
         probes = np.tile(u, (2 * _PROBES + 1, 1))

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -83,7 +84,8 @@ class RecentringSource(TransportSource):
                 graph = Graph(offsets.logp, [logp_of(model)])
                 target = self._compile_target(variables, point=point, graph=graph)
                 roles = Roles(model, target.logp, variables, self.layout)
-                self._second = offsets, TransportSource(target, self.options, roles)
+                forced = replace(self.options, precondition="transport")  # The first one paid.
+                self._second = offsets, TransportSource(target, forced, roles)
             return self._second
 
     def climb(self, plan: AnyPlan, point: Point, rng: np.random.Generator, poll: Poll) -> Setup:
