@@ -1,5 +1,7 @@
 """Quiet sampling calls, comparisons within Monte Carlo error, and models with known answers."""
 
+import sys
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -18,6 +20,7 @@ from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.state import Draws
 
 Z_LIMIT = 4.5
+FORK = "fork" if sys.platform == "linux" else "spawn"  # Windows cannot fork, and macOS should not.
 QUIET = {
     "chains": 4,
     "cores": 1,

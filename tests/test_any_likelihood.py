@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
-from support import Z_LIMIT, assert_law, assert_mean, native, stored, through_pymc
+from support import FORK, Z_LIMIT, assert_law, assert_mean, native, stored, through_pymc
 from test_generated import identities
 
 import pymc_zigzag as zz
@@ -62,7 +62,7 @@ def test_several_predictors_in_the_step_and_in_workers():
         likelihoods.ordered()
         step = zz.ZigZag(precondition="transport")
         serial = through_pymc(1500, step, **WHOLE)
-        forked = through_pymc(1500, step, cores=2, mp_ctx="fork", **WHOLE)
+        forked = through_pymc(1500, step, cores=2, mp_ctx=FORK, **WHOLE)
     np.testing.assert_equal(stored(serial), stored(forked))
     assert_identities(model, serial)
 

@@ -129,7 +129,7 @@ def test_a_repeated_dim():
     ("home", "name", "error"),
     [
         (driver, "add_efficiency", KeyboardInterrupt),
-        (driver, "run_convergence_checks", KeyboardInterrupt),
+        (driver, "check_convergence", KeyboardInterrupt),
         (result.group, "write", MemoryError),
         (result.pm, "to_inference_data", ValueError),
         (result, "_trace", MemoryError),

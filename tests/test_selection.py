@@ -8,7 +8,16 @@ import pymc as pm
 import pytest
 from matplotlib import pyplot as plt
 from scipy import integrate, special, stats
-from support import Z_LIMIT, assert_law, assert_mean, fill_caches, native, stored, through_pymc
+from support import (
+    FORK,
+    Z_LIMIT,
+    assert_law,
+    assert_mean,
+    fill_caches,
+    native,
+    stored,
+    through_pymc,
+)
 
 import pymc_zigzag as zz
 from pymc_zigzag.process.marginal import transformed
@@ -82,9 +91,7 @@ def test_the_step_makes_the_same_draws_and_the_same_path(model):
     with model:
         fill_caches(sticky=True)
         ours = native(sticky=True, skeleton=True, **run)
-        step = through_pymc(
-            step=zz.ZigZag(sticky=True, skeleton=True), cores=2, mp_ctx="fork", **run
-        )
+        step = through_pymc(step=zz.ZigZag(sticky=True, skeleton=True), cores=2, mp_ctx=FORK, **run)
     for name, values in stored(ours).items():
         np.testing.assert_allclose(step.posterior[name], values)
     np.testing.assert_allclose(

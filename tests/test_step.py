@@ -11,6 +11,7 @@ import pytest
 from pymc.step_methods.state import equal_dataclass_values
 from scipy import stats
 from support import (
+    FORK,
     NoGradient,
     PythonSlope,
     assert_law,
@@ -42,7 +43,7 @@ def test_transforms_dims_and_stats(tmp_path, said):
     assert said() == []
 
 
-@pytest.mark.parametrize("mp_ctx", ["fork", "spawn"])
+@pytest.mark.parametrize("mp_ctx", sorted({FORK, "spawn"}))
 @pytest.mark.slow
 def test_a_seed_gives_the_same_draws_in_workers_and_in_later_runs(mp_ctx):
     with one_variable(pm.Gamma, 3, 2, shape=2):
@@ -117,8 +118,8 @@ def test_two_blocks_beside_nuts():
 @pytest.mark.parametrize("method", ["auto", "adjusted"])
 def test_n_grad_counts_every_call_of_a_python_op(method):
     with python_normal(shape=2):
-        step = zz.ZigZag(method=method)
         PythonSlope.calls = 0
+        step = zz.ZigZag(method=method)
         idata = through_pymc(1000, step, 200, chains=2, discard_tuned_samples=False)
     counted = idata.sample_stats["n_grad"].sum() + idata.warmup_sample_stats["n_grad"].sum()
     assert int(counted) == PythonSlope.calls

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 from support import (
+    FORK,
     Z_LIMIT,
     assert_law,
     chain_runner,
@@ -98,9 +99,7 @@ def test_new_data_workers_and_executors():
             "y", pm.Normal("b") * (x - x.mean()), 1, observed=pm.Data("data", Y), shape=x.shape
         )
         step = zz.ZigZag(subsample=True)
-        serial, parallel = (
-            through_pymc(step=step, cores=c, mp_ctx="fork", **SHORT) for c in (2, 1)
-        )
+        serial, parallel = (through_pymc(step=step, cores=c, mp_ctx=FORK, **SHORT) for c in (2, 1))
         np.testing.assert_equal(stored(serial), stored(parallel))
         assert (serial.sample_stats["n_passes"][:, 0] > 10).sum() == 1
         fill_caches(subsample=True)

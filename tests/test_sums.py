@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
-from support import assert_gaussian, assert_law, native, on_a_grid, through_pymc
+from support import FORK, assert_gaussian, assert_law, native, on_a_grid, through_pymc
 
 import pymc_zigzag as zz
 
@@ -110,7 +110,7 @@ def test_workers_see_the_same_rows_split_elsewhere():
         b = pm.Normal("b", shape=2)
         pm.Normal("y_early", b[0], observed=pm.Data("early", y[:5000]))
         pm.Normal("y_late", b[1], observed=pm.Data("late", y[5000:]))
-        run = {"step": zz.ZigZag(subsample=True), "chains": 2, "cores": 2, "mp_ctx": "fork"}
+        run = {"step": zz.ZigZag(subsample=True), "chains": 2, "cores": 2, "mp_ctx": FORK}
         through_pymc(20, tune=20, **run)
         pm.set_data({"early": y[:5200], "late": y[5200:]})
         posterior = through_pymc(2000, **run).posterior

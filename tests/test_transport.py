@@ -13,6 +13,7 @@ import pytest
 import xarray as xr
 from scipy import special, stats
 from support import (
+    FORK,
     Z_LIMIT,
     PythonNormal,
     PythonSlope,
@@ -138,7 +139,7 @@ def test_workers_executors_and_new_data():
         step = zz.ZigZag()
         serial = through_pymc(step=step, **SHORT)
         np.testing.assert_equal(
-            stored(through_pymc(step=step, cores=2, mp_ctx="fork", **SHORT)), stored(serial)
+            stored(through_pymc(step=step, cores=2, mp_ctx=FORK, **SHORT)), stored(serial)
         )
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             assert_schools(native(executor=pool))

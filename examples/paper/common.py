@@ -1,6 +1,7 @@
 """What the experiments of Bierkens and Duncan (2017) share: options, models and figures."""
 
 import argparse
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,8 @@ _parser = argparse.ArgumentParser()
 _parser.add_argument("--quick", action="store_true", help="use a fiftieth of the replications")
 _parser.add_argument("--out", type=Path, default=Path(), help="the folder for the figure")
 _options = _parser.parse_args()
+
+sys.stdout.reconfigure(encoding="utf-8")  # A pipe on Windows would refuse the Greek letters.
 
 
 def replications(count):

@@ -77,7 +77,7 @@ class Chain:
     def place(self, values: Point) -> None:
         """Go to the initial point, or near it, and refuse one without density."""
         compiled = self._source.target.compiled
-        checks = compiled.n_grad + self._source.n_grad
+        checks = compiled.n_grad + self._source.take_evaluations()
         self.engine.tally.charge(checks, checks * self._density.foreign.share)
         self._initial = placing.place(self.engine, self._density, values, self._rng)
         if compiled.fault and not compiled.obstacle:

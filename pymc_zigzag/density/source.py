@@ -49,7 +49,7 @@ class Source:
         self.seconds = target.compiled.seconds  # Of set-up that came before the clock started.
         self.obstacle = target.compiled.obstacle  # Why the model is called through Python.
         self.notices: list[Notice] = []
-        self.n_grad = 0  # Of that set-up, beyond the checks of the compiled code.
+        self.n_grad = 0  # Of that set-up, beyond the checks of the code, that no chain has shown.
         self._searched: tuple[list[np.ndarray], list[str]] | None = None
         self._done: dict[str, Setup] = {}
         self._data: list[np.ndarray] = []
@@ -67,9 +67,14 @@ class Source:
     def find_jump(self, point: Point) -> list[str]:
         """The variables of a jump that the graph shows with the present data, if there is one."""
         if self._searched is None or not self.target.still_has(self._searched[0]):
-            names, self.n_grad, seconds = self.target.find_jump(point)
+            names, n_grad, seconds = self.target.find_jump(point)
+            self.n_grad += n_grad
             self._searched, self.seconds = (self.target.data(), names), self.seconds + seconds
         return self._searched[1]
+
+    def take_evaluations(self) -> int:
+        n_grad, self.n_grad = self.n_grad, 0
+        return n_grad
 
     def suits(self, point: Point) -> bool:
         """Whether what was compiled and chosen still holds, as new data can change either."""
