@@ -1,111 +1,207 @@
-"""Metropolis-adjusted Zig-Zag (Bertazzi, Dobson and Monmarché 2025), exact for any target.
+"""Metropolis-adjusted Zig-Zag with momentum, which is exact for any target.
 
-One step of length δ drifts for δ/2, flips each θᵢ with probability `1 - exp(-δ (θᵢgᵢ)⁺)` at that
-midpoint, and drifts for δ/2 again. It is accepted with probability `exp(U - U' + δ Σ θᵢgᵢ)`, summed
-over the coordinates that did not flip; on rejection the particle stays and reverses.
+It is a splitting of the Hamiltonian Zig-Zag of Nishimura, Zhang and Suchard (2024). Each coordinate
+has a store `sᵢ ~ Exp(1)`, which it spends uphill and fills downhill. A step of length `δ` is
 
-Reversals make the path diffuse. So the uniform level that decides a step is not drawn afresh, but
-drifts, and is rescaled on acceptance (Neal 2020). Rejections then come in clusters, within which
-they cancel, and long runs lie between them.
+    cᵢ = δ θᵢ ∂ᵢU(x + δθ/2)
+    where sᵢ > cᵢ:  xᵢ += δ θᵢ and sᵢ -= cᵢ;  elsewhere θᵢ = -θᵢ.
+
+A step keeps volumes, and is its own inverse once `θ` is reversed. So a trajectory of several is
+accepted with probability `exp(-Δ(U + Σ sᵢ))`; otherwise the particle stays and reverses. With one
+step, this is the method of Bertazzi, Dobson and Monmarché (2025).
+
+Reversals make the path diffuse. So the uniform level that decides a trajectory is not drawn afresh,
+but drifts, and is rescaled on acceptance (Neal 2020). Rejections then come in clusters, within
+which they cancel, and long runs lie between them.
 """
 
 import math
 
+import numpy as np
+
 from pymc_zigzag.process.evaluation import copy_evaluation, evaluate, is_finite
 from pymc_zigzag.process.excess import excess_rates
-from pymc_zigzag.process.foreign import exponential, uniform
-from pymc_zigzag.process.jit import inner
+from pymc_zigzag.process.foreign import copy_vector, exponential, uniform
+from pymc_zigzag.process.jit import inner, vectorised
 from pymc_zigzag.process.kernel import Method, kernel
-from pymc_zigzag.process.state import DRAW_DUE, EXCESS_FAILED, GOING, MODEL_FAILED, Process
+from pymc_zigzag.process.state import (
+    DRAW_DUE,
+    EXCESS_FAILED,
+    GOING,
+    MODEL_FAILED,
+    Evaluation,
+    Process,
+)
+from pymc_zigzag.process.structs import Matrix, Struct, Vector
 from pymc_zigzag.process.whitening import Whitening
 
-_TARGET_ACCEPTANCE = 0.85  # Higher takes shorter steps; lower reverses often, and sticks in necks.
-_DRIFT = 0.1  # Of the level, per step. Less clusters the rejections more, and changes logp slowly.
+MARKS = (0.25, 0.5, 0.75, 1.0)  # The shares of a trajectory at which its progress is noted.
+
+_TARGET_ACCEPTANCE = 0.75  # Higher takes shorter steps; lower reverses often, and sticks in necks.
+_DRIFT = 0.1  # Of the level, per trajectory. Less clusters rejections more, and changes logp slowly.
+_REFRESHMENT = 0.05  # Flips per trajectory. Reversals alone would keep a flat target on one line.
+_MEMORY = 30  # The most trajectories that the step size remembers of an earlier whitening.
+_LEAST_UNSEEN = 1e-3  # In logp. Less may be rounding.
 _LONGEST_STEP = 1.0  # In standard deviations.
 _GAIN, _COOLING = 2.0, 0.6  # Of the tuning of the step: quick to adapt, against steady at the end.
-_REFRESHMENT = 0.05  # Flips per draw. Reversals alone would keep a flat target's chain on one line.
+
+
+class Progress(Struct):
+    """How far trajectories have come at each of the `MARKS`, from which their length is tuned."""
+
+    directions: Matrix  # They are watched besides the coordinates.
+    squares: Matrix  # By mark, the sums of the squared moves along each coordinate and direction.
+    n_trajectories: int
+
+    def __init__(self, directions: np.ndarray) -> None:
+        super().__init__(directions=np.ascontiguousarray(directions))
+        self.squares = np.zeros((len(MARKS), sum(directions.shape)))
+
+
+class Trajectory(Struct):
+    """The one that is under way. The particle holds its position, its velocity and its stores."""
+
+    step_size: float
+    n_steps: int
+    n_taken: int
+    n_switches: int
+    spent: float  # From all stores together.
+    unseen: float  # The rise in `U` that no shorter step would explain, as at a jump.
+    has_met_any: bool  # Whether it, or an earlier one of warm-up, has met a wall or a jump.
+    first_velocity: Vector
+    latest: Evaluation  # The last point of it at which the model had a density.
 
 
 class Adjusted(Method):
     step_size: float = 0.3
-    n_tuned: float  # The draws that it has adapted to.
-    level: float  # Uniform between -1 and 1. A step is accepted if its ratio exceeds `|level|`.
-    # Of the present draw:
-    jittered_size: float
-    n_steps: int
-    acceptance: float  # Summed over its steps.
+    length: float = 2.1  # Of a trajectory, on average.
+    n_tuned: float  # The trajectories that the step size has adapted to.
+    level: float  # Uniform between -1 and 1. It accepts a trajectory whose ratio exceeds `|level|`.
+    n_in_draw: int  # The trajectories of the present draw so far.
+    trajectory: Trajectory
+    progress: Progress
 
     has_path = False
 
+    def __init__(self, size: int) -> None:
+        trajectory = Trajectory(first_velocity=np.zeros(size), latest=Evaluation(size))
+        super().__init__(trajectory=trajectory, progress=Progress(np.zeros((0, size))))
+
     def rescale(self, old: Whitening, new: Whitening, afresh: bool) -> None:
-        self.n_tuned *= not afresh
+        self.n_tuned = 0 if afresh else min(self.n_tuned, _MEMORY)
+        self.trajectory.has_met_any &= not afresh
 
     def has_met_walls(self) -> bool:
-        return True  # It would not know.
+        return self.trajectory.has_met_any
 
 
 @kernel
 def move(process: Process, state: Adjusted) -> int:
-    if state.n_steps == 0:
-        _begin_draw(process, state)
-    if not _step(process, state):
+    trajectory = state.trajectory
+    if trajectory.n_taken == 0:
+        _begin(process, state)
+    if not _step(process, trajectory):
         return MODEL_FAILED
-    if process.excess_rate > 0.0 and not _flip_in_excess(process, state.jittered_size):
-        return EXCESS_FAILED
-    state.n_steps += 1
-    wanted = process.interval / state.step_size
-    if state.n_steps < wanted and state.n_steps < process.max_grad >> 1:
-        return GOING
-    process.tally.adjusted, process.tally.reached_max_grad = True, state.n_steps < wanted
     if process.tuning:
-        _tune_step_size(state)
-    state.n_steps = 0
+        _note_progress(process, trajectory, state.progress)
+    if trajectory.n_taken < trajectory.n_steps:
+        return GOING
+
+    if not _accept_or_reject(process, state):
+        return MODEL_FAILED
+    time, trajectory.n_taken = trajectory.n_steps * trajectory.step_size, 0
+    if process.excess_rate > 0.0 and not _flip_in_excess(process, time):
+        return EXCESS_FAILED
+    state.n_in_draw += 1
+    is_due = (state.n_in_draw + 0.5) * state.length >= process.interval
+    if not is_due and process.draw_cost + 2 <= process.max_grad:
+        return GOING
+    process.tally.adjusted, state.n_in_draw = True, 0
+    process.tally.reached_max_grad |= not is_due
     return DRAW_DUE
 
 
 @inner
-def _begin_draw(process: Process, state: Adjusted) -> None:
-    """A fixed step size would confine the chain to a lattice."""
-    state.jittered_size, state.acceptance = state.step_size * (0.5 + uniform(process.random)), 0.0
-    for i in range(len(process.particle.velocity)):
-        if uniform(process.random) < _REFRESHMENT:
-            process.particle.velocity[i] *= -1.0
+def _begin(process: Process, state: Adjusted) -> None:
+    """A fixed step would confine the chain to a lattice, and a fixed length could resonate."""
+    particle, trajectory, random = process.particle, state.trajectory, process.random
+    trajectory.step_size = state.step_size * (0.5 + uniform(random))
+    length = min(state.length, process.interval) * (0.5 + uniform(random))
+    wanted, room = length / state.step_size + 0.5, process.max_grad - process.draw_cost - 1
+    trajectory.n_steps = max(int(min(wanted, room)), 1)
+    process.tally.reached_max_grad |= wanted >= room + 1
+    trajectory.n_switches, trajectory.spent, trajectory.unseen = 0, 0.0, 0.0
+    for i in range(len(particle.velocity)):
+        particle.clock[i] = exponential(random)
+        if uniform(random) < _REFRESHMENT:
+            particle.velocity[i] *= -1.0
+    copy_vector(process.anchor.z, particle.position)
+    copy_vector(particle.velocity, trajectory.first_velocity)
+    copy_evaluation(process.anchor, trajectory.latest)
 
 
 @inner
-def _step(process: Process, state: Adjusted) -> bool:
-    """False if the model is broken."""
-    anchor, middle, trial, size = process.anchor, process.spare, process.trial, state.jittered_size
-    velocity, clock = process.particle.velocity, process.particle.clock
-    for i in range(len(velocity)):
-        middle.z[i] = anchor.z[i] + 0.5 * size * velocity[i]
+def _step(process: Process, trajectory: Trajectory) -> bool:
+    """Returns False if the model is broken."""
+    particle, middle = process.particle, process.spare
+    for i in range(len(middle.z)):
+        middle.z[i] = particle.position[i] + 0.5 * trajectory.step_size * particle.velocity[i]
     if not evaluate(process, middle):
         return False
-    # Any function of the midpoint may stand in for the gradient. Where there is none, zero does.
-    usable, log_ratio, flips = is_finite(middle), 0.0, 0
-    for i in range(len(velocity)):
-        climb = size * velocity[i] * middle.gradient[i] if usable else 0.0
-        if climb > clock[i]:
-            clock[i], trial.z[i] = exponential(process.random), anchor.z[i]
-            flips += 1
-        else:
-            clock[i] -= max(climb, 0.0)
-            trial.z[i] = anchor.z[i] + size * velocity[i]
-            log_ratio += climb
-    if not evaluate(process, trial):
+    trajectory.n_taken += 1
+    if not is_finite(middle):  # A wall is taken for infinitely steep in every coordinate.
+        for i in range(len(middle.z)):
+            particle.velocity[i] *= -1.0
+        trajectory.has_met_any = True
+        return True
+    _spend(process, trajectory)
+    if process.tuning:
+        _note_unseen(trajectory, middle)
+    return True
+
+
+@vectorised
+def _spend(process: Process, trajectory: Trajectory) -> None:
+    """Move the coordinates whose stores cover their climb, and reverse the others."""
+    position, velocity = process.particle.position, process.particle.velocity
+    store, gradient, size = process.particle.clock, process.spare.gradient, trajectory.step_size
+    spent, switches = 0.0, 0
+    for i in range(len(position)):
+        climb = size * velocity[i] * gradient[i]
+        moves = store[i] > climb
+        paid = climb if moves else 0.0
+        position[i] += size * velocity[i] if moves else 0.0
+        velocity[i] = velocity[i] if moves else -velocity[i]
+        store[i] -= paid
+        spent += paid
+        switches += not moves
+    trajectory.spent += spent
+    trajectory.n_switches += switches
+
+
+@inner
+def _accept_or_reject(process: Process, state: Adjusted) -> bool:
+    """Returns False if the model is broken."""
+    anchor, end, trajectory = process.anchor, process.trial, state.trajectory
+    copy_vector(process.particle.position, end.z)
+    if not evaluate(process, end):
         return False
-    log_ratio += anchor.potential - trial.potential
-    ratio = math.exp(log_ratio) if math.isfinite(log_ratio) else 0.0
-    state.acceptance += min(ratio, 1.0)
+    log_ratio = anchor.potential - end.potential + trajectory.spent
+    log_ratio = log_ratio if math.isfinite(log_ratio) else -math.inf
+    if process.tuning:
+        if is_finite(end):
+            _note_unseen(trajectory, end)
+        _tune_step_size(state, math.exp(min(log_ratio + max(trajectory.unseen, 0.0), 0.0)))
+
     state.level = (state.level + 1.0 + 2.0 * _DRIFT * uniform(process.random)) % 2.0 - 1.0
-    accepted = abs(state.level) < ratio
-    for i in range(len(velocity)):
-        if not accepted or trial.z[i] == anchor.z[i]:
-            velocity[i] *= -1.0
-    if accepted:
+    ratio = math.exp(log_ratio)
+    if abs(state.level) < ratio:
         state.level /= ratio
-        process.tally.n_switches += flips
-        copy_evaluation(trial, anchor)
+        process.tally.n_switches += trajectory.n_switches
+        copy_evaluation(end, anchor)
+    else:
+        for i in range(len(end.z)):
+            process.particle.velocity[i] = -trajectory.first_velocity[i]
     return True
 
 
@@ -123,10 +219,42 @@ def _flip_in_excess(process: Process, time: float) -> bool:
     return True
 
 
+@vectorised
+def _note_unseen(trajectory: Trajectory, now: Evaluation) -> None:
+    """Where the gradient changes steadily, the trapezoid rule errs by less than that change."""
+    before, trapezoid, bend = trajectory.latest, 0.0, 0.0
+    for i in range(len(now.z)):
+        distance = now.z[i] - before.z[i]
+        trapezoid += 0.5 * (before.gradient[i] + now.gradient[i]) * distance
+        bend += abs((now.gradient[i] - before.gradient[i]) * distance)
+        before.z[i], before.gradient[i] = now.z[i], now.gradient[i]
+    gap, before.potential = now.potential - before.potential - trapezoid, now.potential
+    if abs(gap) > bend + _LEAST_UNSEEN:
+        trajectory.unseen += gap
+        trajectory.has_met_any = True
+
+
 @inner
-def _tune_step_size(state: Adjusted) -> None:
-    """A step of stochastic approximation, on its log."""
+def _note_progress(process: Process, trajectory: Trajectory, progress: Progress) -> None:
+    """A move counts as far as what is unseen would let it be accepted."""
+    start, now, taken = process.anchor.z, process.particle.position, trajectory.n_taken
+    progress.n_trajectories += taken == 1
+    for mark in range(len(MARKS)):
+        if taken != math.ceil(MARKS[mark] * trajectory.n_steps):
+            continue
+        weight, squares = math.exp(-max(trajectory.unseen, 0.0)), progress.squares[mark]
+        for i in range(len(now)):
+            squares[i] += weight * (now[i] - start[i]) * (now[i] - start[i])
+        for k in range(len(progress.directions)):
+            along = 0.0
+            for i in range(len(now)):
+                along += progress.directions[k, i] * (now[i] - start[i])
+            squares[len(now) + k] += weight * along * along
+
+
+@inner
+def _tune_step_size(state: Adjusted, acceptance: float) -> None:
+    """Take a step of stochastic approximation, on its log."""
     state.n_tuned += 1.0
-    error = state.acceptance / state.n_steps - _TARGET_ACCEPTANCE
-    size = state.step_size * math.exp(_GAIN * error / state.n_tuned**_COOLING)
+    size = state.step_size * math.exp(_GAIN * (acceptance - _TARGET_ACCEPTANCE) / state.n_tuned**_COOLING)
     state.step_size = min(max(size, 1e-12), _LONGEST_STEP)

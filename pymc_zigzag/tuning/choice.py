@@ -29,7 +29,7 @@ _KINKED_SHARE, _GUILTY_SHARE = 0.3, 0.5
 
 def first_method(options: Options, size: int) -> Method:
     if options.method == "adjusted":
-        return Adjusted()
+        return Adjusted(size)
     if (bound := options.bound) is not None:
         return StatedThinning(size, options.tolerance, bound.widths, bound.predicts)
     kind = Sticky if options.sticky else NoisyThinning if options.subsample else Thinning

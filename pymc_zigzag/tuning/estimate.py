@@ -161,7 +161,7 @@ def _low_rank(
     centre: np.ndarray, scale: np.ndarray, z: np.ndarray, gradient: np.ndarray, bounded: bool
 ) -> Whitening:
     """Correct the diagonal in the few directions where it is most wrong."""
-    directions = np.vstack([_leading(z), _leading(gradient)])
+    directions = np.vstack([leading(z, _MOST_RANK), leading(gradient, _MOST_RANK)])
     basis, variances = _misfits(directions, z, gradient, bounded, _WORTH_A_RANK)
     return _with_directions(centre, scale, basis[:_MOST_RANK], variances[:_MOST_RANK])
 
@@ -177,9 +177,9 @@ def _misfits(
     return (span @ axes[:, keep]).T, lengths[keep] ** 2
 
 
-def _leading(rows: np.ndarray) -> np.ndarray:
+def leading(rows: np.ndarray, most: int) -> np.ndarray:
     """The first principal directions, without a `d × d` array."""
-    count = max(min(_MOST_RANK, len(rows) // 4, rows.shape[1]), 1)
+    count = max(min(most, len(rows) // 4, rows.shape[1]), 1)
     vectors = eigh(
         rows @ rows.T, subset_by_index=(len(rows) - count, len(rows) - 1), check_finite=False
     )[1]

@@ -21,7 +21,7 @@ def hand_over(warmup: Warmup, engine: Engine) -> str | None:
     if kinks and not reason and windows.count > DRAWS_FOR_COST:
         reason = warmup.adaptation.objection(warmup.cost(np.median) / warmup.pace.kept)
     if reason:
-        engine.method = Adjusted()
+        engine.method = Adjusted(warmup.layout.size)
     return reason
 
 

@@ -1,5 +1,7 @@
 """What warm-up does to an engine at its start and at the end of each window."""
 
+from pymc_zigzag.process.adjusted import Adjusted
+from pymc_zigzag.tuning.length import tune_length, watch_widest
 from collections.abc import Callable
 from typing import Any
 
@@ -67,13 +69,28 @@ class Warmup:
         self._limit_work(engine)
 
     def _adapt(self, engine: Engine) -> None:
-        old, new = engine.whitening, self._fit(engine)
+        old, method = engine.whitening, engine.method
+        if isinstance(method, Adjusted) and not self.windows.searching:
+            tune_length(method, self._whitened(old))
+        new = self._fit(engine)
         new = _narrowed(new, self.angles)
         if all(np.isfinite(part).all() for part in new):
             self.growing = (self.growing + 1) * (new.scale > _GROWTH * old.scale)
             if self.growing.any():
                 self.windows.gaussian = False
             install(engine, self.options, self.angles, new, afresh=self.windows.searching)
+        if isinstance(method, Adjusted):
+            watch_widest(method, self._whitened(engine.whitening))
+            if self.options.interval is None:
+                engine.process.interval = kept = max(self.pace.kept, method.length)
+                self.pace = Pace(kept, kept)
+
+    def _whitened(self, whitening: Whitening) -> np.ndarray:
+        """The recent draws in these coordinates."""
+        x = self.windows.recent().x
+        x[:, self.angles] = _within_one_turn(x[:, self.angles])
+        y = whitening.unbend(x, np.zeros_like(x))[0]
+        return whitening.inverse(y - y[-1])
 
     def unsettled(self, engine: Engine) -> list[str]:
         """Variables whose scale never stopped growing, or that only a combination pins down."""
@@ -117,6 +134,8 @@ class Warmup:
         if self.options.interval is None:
             self.pace = self._next_pace(new)
             engine.process.interval = self.pace.warmup
+        if isinstance(engine.method, Adjusted):  # One faster coordinate would shorten every step.
+            return new
         return new._replace(speed=self.adaptation.speeds(new, y, gradient))
 
     def _next_pace(self, new: Whitening) -> Pace:
