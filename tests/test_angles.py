@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pymc.distributions import transforms
-from scipy import stats
+from scipy import special, stats
 from support import assert_law, assert_mean, native
 
 import pymc_zigzag as zz
@@ -51,3 +51,12 @@ def test_a_hierarchy_beside_an_angle_keeps_its_transport(caplog):
     assert_law(idata.posterior["offset"], stats.norm)
     assert_law((idata.posterior["a"] - 1 + np.pi) % (2 * np.pi) - np.pi, stats.vonmises(0.5))
     assert abs(path.mean()["v"]) < 4.5 * path.mcse()["v"]
+
+
+def test_angles_that_only_hold_each_other():
+    with pm.Model():
+        a = pm.Uniform("a", -np.pi, np.pi, default_transform=transforms.circular, shape=2)
+        pm.Potential("coupling", 3 * pt.cos(a[0] - a[1]))
+        a = native(2000).posterior["a"].values
+    assert_mean(np.cos(a[..., 0] - a[..., 1]), special.i1(3) / special.i0(3), min_ess=1000)
+    assert_mean(np.cos(a[..., 0]), 0)

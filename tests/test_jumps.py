@@ -159,6 +159,20 @@ def test_nested_necks_without_data_give_back_their_prior():
 
 
 @pytest.mark.slow
+def test_the_neck_of_a_random_walk():
+    y = 5 + Y[:10]
+    with pm.Model():
+        start = pm.Normal.dist(5, 1)
+        x = pm.GaussianRandomWalk("x", sigma=pm.Gamma("s", 0.1, 0.1), init_dist=start, shape=10)
+        pm.Normal("y", x, observed=y)
+        draws = native(2000).posterior
+    grid, steps = np.linspace(-300, 4, 1500), np.minimum.outer(np.arange(10), np.arange(10))
+    covariances = [1 + np.exp(2 * v) * steps + np.eye(10) for v in grid]
+    fit = np.array([stats.multivariate_normal.logpdf(y - 5, cov=c) for c in covariances])
+    assert_mean(np.log(draws["s"]), special.softmax(0.1 * grid - 0.1 * np.exp(grid) + fit) @ grid)
+
+
+@pytest.mark.slow
 def test_a_neck_that_stays_centred_is_named_and_is_no_jump(said):
     with pm.Model():
         theta = pm.Normal("theta", pm.Normal("mu", 0, 5), pm.Gamma("tau", 0.1, 0.1), shape=8)

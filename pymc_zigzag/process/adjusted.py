@@ -38,7 +38,9 @@ from pymc_zigzag.process.whitening import Whitening
 MARKS = (0.25, 0.5, 0.75, 1.0)  # The shares of a trajectory at which its progress is noted.
 
 _TARGET_ACCEPTANCE = 0.75  # Higher takes shorter steps; lower reverses often, and sticks in necks.
-_DRIFT = 0.1  # Of the level, per trajectory. Less clusters rejections more, and changes logp slowly.
+_DRIFT = (
+    0.1  # Of the level, per trajectory. Less clusters rejections more, and changes logp slowly.
+)
 _REFRESHMENT = 0.05  # Flips per trajectory. Reversals alone would keep a flat target on one line.
 _MEMORY = 30  # The most trajectories that the step size remembers of an earlier whitening.
 _LEAST_UNSEEN = 1e-3  # In logp. Less may be rounding.
@@ -256,5 +258,7 @@ def _note_progress(process: Process, trajectory: Trajectory, progress: Progress)
 def _tune_step_size(state: Adjusted, acceptance: float) -> None:
     """Take a step of stochastic approximation, on its log."""
     state.n_tuned += 1.0
-    size = state.step_size * math.exp(_GAIN * (acceptance - _TARGET_ACCEPTANCE) / state.n_tuned**_COOLING)
+    size = state.step_size * math.exp(
+        _GAIN * (acceptance - _TARGET_ACCEPTANCE) / state.n_tuned**_COOLING
+    )
     state.step_size = min(max(size, 1e-12), _LONGEST_STEP)

@@ -6,10 +6,12 @@ not at all. An offset keeps all of its digits there.
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.timeseries import RandomWalkRV
 from pymc.model import Model
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
@@ -35,33 +37,58 @@ _STANDARD: dict[type, Callable[..., Variable]] = {
 }
 
 
+class _Form(NamedTuple):
+    """One variable's two forms, as graphs of its own value variable and those of its parents."""
+
+    offset: Variable  # Where the value is the effect.
+    effect: Variable  # Where it is the offset, as in the next two.
+    logp: Variable
+    log_jacobian: Variable
+
+
+def _form_of(model: Model, rv: Variable) -> _Form | None:
+    """None unless `rv` has a law with a learnt scale, or is a walk whose steps have one."""
+    value, is_walk = model.rvs_to_values[rv], isinstance(rv.owner.op, RandomWalkRV)
+    law = (rv.owner.inputs[1] if is_walk else rv).owner
+    standard = next((form for kind, form in _STANDARD.items() if isinstance(law.op, kind)), None)
+    if not standard or model.rvs_to_transforms.get(rv):
+        return None
+    *shape, location, scale = lowered(model.replace_rvs_by_values(law.op.dist_params(law)))
+    if not set(model.value_vars).intersection(graph_inputs([scale])):
+        return None
+    own = value[..., 1:] if is_walk else value
+    step = pt.diff(value, axis=-1) if is_walk else value
+    offset, effect = (step - location) / scale, location + scale * own
+    logp = pm.logp(standard(*shape), own).sum()
+    if is_walk:
+        first = value[..., :1]
+        (start,) = model.replace_rvs_by_values([pm.logp(rv.owner.inputs[0], first[..., 0])])
+        offset = pt.concatenate([first, offset], axis=-1)
+        effect, logp = pt.concatenate([first, effect], axis=-1).cumsum(axis=-1), logp + start.sum()
+    effect = pt.specify_shape(effect, value.type.shape)
+    return _Form(offset, effect, logp, pt.second(own, pt.log(scale)).sum())
+
+
 class Offsets:
     """In `logp`, the value variable of each effect in `names` holds its offsets."""
 
     def __init__(self, model: Model, variables: Sequence[Variable], layout: Layout) -> None:
         self.variables, self.layout, self.names = list(variables), layout, []
-        terms, others = terms_of(model), set(model.value_vars) - set(variables)
+        others = set(model.value_vars) - set(variables)
         effects: dict[Variable, Variable] = {}  # As functions of the offsets.
         offsets: dict[Variable, Variable] = {}  # As functions of the effects.
-        own_terms, log_scales = [], [pt.zeros(())]
-        for rv in model.free_RVs:
-            value, op = model.rvs_to_values[rv], rv.owner.op
-            standard = next((form for law, form in _STANDARD.items() if isinstance(op, law)), None)
-            if not standard or value in others or model.rvs_to_transforms.get(rv):
-                continue
-            parameters = lowered(model.replace_rvs_by_values(op.dist_params(rv.owner)))
-            is_learnt = any(source in variables for source in graph_inputs(parameters[-1:]))
-            if not is_learnt or others.intersection(graph_inputs(parameters)):
-                continue
-            offsets[value] = (value - parameters[-2]) / parameters[-1]
-            *shape, location, scale = rebuilt(parameters, given=effects)
-            effects[value] = pt.specify_shape(location + scale * value, value.type.shape)
-            own_terms.append(pm.logp(standard(*shape), value))
-            log_scales.append(pt.second(value, pt.log(scale)).sum())
-            self.names.append(rv.name)
-        rest = rebuilt([t for name, t in terms.items() if name not in self.names], given=effects)
-        self.logp = pt.add(*(term.sum() for term in rest + own_terms))
-        self._effects = [flattened([effects.get(v, v) for v in variables]), pt.add(*log_scales)]
+        terms, log_jacobian = [], pt.zeros(())
+        for rv in model.free_RVs:  # Parents come before their children.
+            form, value = _form_of(model, rv), model.rvs_to_values[rv]
+            if form and not others.intersection(graph_inputs(form)):
+                effect, logp, part = rebuilt(form[1:], given=effects)
+                offsets[value], effects[value] = form.offset, effect
+                terms.append(logp)
+                log_jacobian += part
+                self.names.append(rv.name)
+        rest = [term for name, term in terms_of(model).items() if name not in self.names]
+        self.logp = pt.add(*terms, *(term.sum() for term in rebuilt(rest, given=effects)))
+        self._effects = [flattened([effects.get(v, v) for v in variables]), log_jacobian]
         self._offsets = [offsets.get(v, v) for v in variables]
 
     def from_model(self, point: Point) -> Point:

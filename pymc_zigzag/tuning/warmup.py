@@ -1,7 +1,5 @@
 """What warm-up does to an engine at its start and at the end of each window."""
 
-from pymc_zigzag.process.adjusted import Adjusted
-from pymc_zigzag.tuning.length import tune_length, watch_widest
 from collections.abc import Callable
 from typing import Any
 
@@ -10,11 +8,13 @@ import numpy as np
 from pymc_zigzag.model.layout import Layout
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process import shear
+from pymc_zigzag.process.adjusted import Adjusted
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.marginal import NO_MARGINALS, invert
 from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.tuning.adaptation import Adaptation
 from pymc_zigzag.tuning.estimate import LEAST_EIGENVALUE
+from pymc_zigzag.tuning.length import tune_length, watch_widest
 from pymc_zigzag.tuning.pace import SHORTEST_INTERVAL, Pace
 from pymc_zigzag.tuning.start import Evaluate
 from pymc_zigzag.tuning.windows import Windows
@@ -48,7 +48,10 @@ class Warmup:
         whitening, gaussian = self.adaptation.start(evaluate, engine.anchor.x.copy(), rng)
         engine.place(whitening.centre)
         unwhitened = self.adaptation.kind == "none"
-        first = engine.whitening if unwhitened else _narrowed(whitening, self.angles)
+        if (whitening.scale[self.angles] > _WIDEST_ANGLE).any():  # It has found a flat direction.
+            diagonal = Whitening.diagonal(whitening.centre, whitening.scale)
+            whitening, gaussian = _narrowed(diagonal, self.angles), False
+        first = engine.whitening if unwhitened else whitening
         install(engine, self.options, self.angles, first, afresh=True)
         self.windows = Windows(self.layout.size, gaussian, length, self.adaptation.shows_climb)
         self._limit_work(engine)
@@ -115,11 +118,13 @@ class Warmup:
         cost = self.cost()
         self.is_costly = cost > _COSTLY
         self.adaptation.review(engine, x, cost, self.windows.searching)
+        is_periodic = bool(self.angles.any())  # A circle confines an angle, as walls would.
         if self.windows.searching:
-            return self.adaptation.whitening(old, x, gradient, bounded=False, searching=True)
+            return self.adaptation.whitening(old, x, gradient, is_periodic, searching=True)
 
-        bounded = engine.method.has_met_walls()
-        sheared = None if bounded else self.adaptation.sheared(old, x, gradient)
+        has_walls = engine.method.has_met_walls()
+        bounded = has_walls or is_periodic
+        sheared = None if has_walls else self.adaptation.sheared(old, x, gradient)
         shears = sheared.shears if sheared else shear.NO_SHEARS
         x, gradient = shear.invert(shears, x, gradient)
         marginals = (
