@@ -106,6 +106,7 @@ class ZigZag(ChainAwareStep, metaclass=_StandsForAStep):
     default_blocked = True
     stats_dtypes_shapes: dict[str, tuple[Any, Any]] = {  # noqa: RUF012 (PyMC sets it per instance)
         **{name: (STATS[k].type, []) for k, name in enumerate(_STAT_NAMES)},
+        "diverging": (bool, []),  # PyMC wants the very type that its NUTS declares.
         "warning": (SamplerWarning, None),
     }
     _state_class: ClassVar[type] = ZigZagState

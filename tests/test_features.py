@@ -12,6 +12,7 @@ import pymc.dims as pmd
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from matplotlib import pyplot as plt
 from scipy import special, stats
 from support import QUIET, assert_gaussian, assert_law, assert_mean, native, through_pymc
 
@@ -42,6 +43,7 @@ def test_the_reports_the_plots_and_the_skeleton(tmp_path):
     assert (zz.summary(idata)["ess_bulk_per_gradient"] > 0.1).all()
     assert zz.plot_comparison(zz.compare({"zigzag": idata})) is not None
     assert zz.plot_plane(path, "b[a]", "b[b]").lines
+    plt.close("all")
 
 
 def test_the_step_beside_another_hears_the_length_of_warm_up(monkeypatch):

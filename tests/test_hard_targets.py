@@ -197,7 +197,7 @@ def test_thinning_stays_inside_a_wall_and_warns_once_per_run_from_workers(said, 
 
 def test_a_jump_first_met_after_warm_up_is_counted_and_reported(said):
     with pm.Model():
-        pm.Potential("jump", pt.switch(pm.Normal("x") > 0, -1.5, 0.0))
+        pm.Potential("jump", -1.5 * pt.sigmoid(1e12 * (pm.Normal("x") - 0.3)))  # No Op shows it.
         idata = native(500, tune=0)
     assert idata.sample_stats["n_discontinuities"].sum() > 0
     assert any("jump in 'x'" in line and "after warm-up" in line for line in said())

@@ -69,6 +69,10 @@ CONTINUOUS = {
     "censored": lambda m, s: pm.Censored("y", pm.Normal.dist(m, s), -1, 1, observed=Y.clip(-1, 1)),
     "truncated": lambda m, s: pm.TruncatedNormal("y", m, s, lower=-4, upper=5, observed=Y),
     "counts": lambda m, s: pm.NegativeBinomial("y", pt.exp(m), s, observed=np.arange(9)),
+    "large counts": lambda m, s: pm.NegativeBinomial("y", pt.exp(12 + m), s, observed=[9, 0]),
+    "shares": lambda m, s: pm.ZeroInflatedBinomial(
+        "y", pt.sigmoid(s), 3, pt.sigmoid(m), observed=[0, 3]
+    ),
     "mixture": lambda m, s: pm.NormalMixture("y", pm.Dirichlet("w", [1, 1]), [m, 0], s, observed=Y),
     "probit": lambda m, s: pm.OrderedProbit(
         "y", m * T, s * np.r_[-1, 1], observed=np.arange(50) % 3

@@ -269,7 +269,7 @@ def test_the_fit_is_counted():
         log_scale = pm.Flat("log_scale")
         pm.Potential("prior", PythonNormal()(log_scale))
         pm.Normal("x", 0, pt.exp(log_scale), shape=5)
-        step, PythonSlope.calls = zz.ZigZag(), 0
-        idata = through_pymc(step=step, discard_tuned_samples=False, **SHORT)
+        PythonSlope.calls = 0
+        idata = through_pymc(step=zz.ZigZag(), discard_tuned_samples=False, **SHORT)
     counted = idata.sample_stats["n_grad"].sum() + idata.warmup_sample_stats["n_grad"].sum()
     assert int(counted) == PythonSlope.calls + 1  # Reading the graph evaluates logp alone, once.

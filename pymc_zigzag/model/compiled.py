@@ -100,9 +100,9 @@ class Compiled:
                 program = Program(self.inputs, self.prepared, point, calls)
                 break
             except Exception as error:
-                self.n_grad += 1
                 if point is points[-1] or not has_no_value(error):
                     raise
+                self.n_grad += 1
         for fault, evaluations in (program.verdict, *map(program.check, others)):
             self.n_grad += evaluations
             if fault:

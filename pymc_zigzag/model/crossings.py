@@ -7,14 +7,18 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors, toposort
 
-from pymc_zigzag.model.interpreter import Values
+from pymc_zigzag.base.compat import is_dense
+from pymc_zigzag.model.interpreter import Values, descendants
 from pymc_zigzag.model.ops import is_float, meaning, op_name
 
 Evaluate = Callable[[list[Variable], Values], list[np.ndarray]]
 
 _REACHES = (1.0, 4.0, 30.0, 1e3, 1e6)  # Of random moves.
-_STEPS = 60  # Of Newton's method, each of which may be twice as long as the last.
+_DIGITS = np.array([0.5, 1])  # The last ones below and above 1, in machine epsilons.
+_LARGEST_EXPONENTIAL = 1e9
+_STEPS = 45  # Of Newton's method, each of which may be twice as long as the last.
 _OVERSHOOT = 1.5  # Of a Newton step, so that it crosses. From 2 on it would leap over a window.
 
 
@@ -32,21 +36,62 @@ def between(start: Values, end: Values, share: float) -> Values:
     return start | {v: np.asarray(x, v.dtype) for v, x in moved.items()}
 
 
+def overflows(values: Values, moving: set[Variable]) -> bool:
+    """Whether some number is at the end of the floats, which is no wall of the model's."""
+    for variable in filter(is_dense, filter(is_float, moving & values.keys())):
+        size, limits = np.abs(values[variable]), np.finfo(variable.dtype)
+        if (
+            ((size > limits.max**0.5) & (size < np.inf)) | ((size > 0) & (size < limits.tiny))
+        ).any():
+            return True
+    return False
+
+
+def has_last_digit(values: Values, moving: set[Variable]) -> bool:
+    """Whether a number such as `1 - p` is about to be rounded to 0, or one such as `p` to 1."""
+    return any(
+        np.isin(np.fmin(abs(values[v]), abs(1 - values[v])), np.finfo(v.dtype).eps * _DIGITS).any()
+        for v in filter(is_dense, filter(is_float, moving & values.keys()))
+    )
+
+
 class Crossings:
     """Those of one `node`, as the `free` variables move."""
 
     def __init__(self, node: Apply, free: list[Variable], evaluate: Evaluate) -> None:
         self.node, self.free, self.evaluate = node, free, evaluate
+        moving = descendants(toposort(node.inputs), free)
+        self._floats = [
+            v for v in ancestors(node.inputs) if v in moving and is_float(v) and is_dense(v)
+        ]
 
     def pieces(self, point: Values) -> np.ndarray:
         return piece_of(self.node, *self.evaluate([self.node.outputs[0], *self.node.inputs], point))
+
+    def is_at_extremes(self, point: Values) -> bool:
+        """Whether the node reads numbers at which floats, or the formulas of libraries, give out.
+
+        PyMC's negative binomial, for one, becomes a Poisson where its shape exceeds 1e10.
+        """
+        values = self.evaluate(self._floats, point)
+        pairs = list(zip(self._floats, values, strict=True))
+        exponentials = (value for v, value in pairs if v.owner and op_name(v.owner) == "Exp")
+        if any(((value == 0) | (value > _LARGEST_EXPONENTIAL)).any() for value in exponentials):
+            return True
+        return overflows(dict(pairs), set(self._floats))
+
+    def has_last_digit(self, point: Values) -> bool:
+        values = dict(zip(self._floats, self.evaluate(self._floats, point), strict=True))
+        return has_last_digit(values, set(self._floats))
 
     def random_ends(self, start: Values, rng: np.random.Generator) -> Iterator[Values]:
         """Points on both sides of `start`, and ever farther from it."""
         for reach in _REACHES:
             move = {v: reach * rng.uniform(-1, 1, np.shape(start[v])) for v in self.free}
             for sign in (1, -1):
-                yield start | {v: np.asarray(start[v] + sign * move[v], v.dtype) for v in move}
+                end = start | {v: np.asarray(start[v] + sign * move[v], v.dtype) for v in move}
+                if reach == _REACHES[0] or not self.is_at_extremes(end):
+                    yield end
 
     def newton_end(self, start: Values, entry: int) -> Values | None:
         """A point at which this entry of a truth is the opposite, however narrow that region is."""

@@ -53,22 +53,31 @@ class JumpSearch:
         for node in _suspects(terms, free):
             sources = set(ancestors(node.inputs))
             own = [variable for variable in free if variable in sources]
-            if isinstance(node.op, HasInnerGraph):
+            if _has_inner_graph(node):
                 with _where_defined():
                     if self._jumps_inside(node, own, starts[0]):
                         return own
-                continue
-            crossings = Crossings(node, own, self._evaluate)
-            for k, start in enumerate(starts):
-                with _where_defined():
-                    if crossed := self._cross(crossings, terms, start):
-                        end, entry = crossed
-                        if self._jumps(
-                            terms, own, start, end, *crossings.narrow(start, end, entry)
-                        ):
-                            return [v for v in own if not np.array_equal(start[v], end[v])]
-                        if k == 0:  # A later Op may matter only beyond this one.
-                            starts[0] = end
+            elif found := self._at_node(Crossings(node, own, self._evaluate), terms, starts):
+                return found
+        return []
+
+    def _at_node(
+        self, crossings: Crossings, terms: list[Variable], starts: list[Values]
+    ) -> list[Variable]:
+        """The first start is moved across the node, as a later one may matter only beyond it."""
+        is_alone = (
+            starts[0].keys().isdisjoint({*ancestors(crossings.node.inputs)} - {*crossings.free})
+        )
+        for k, start in enumerate(starts):
+            with _where_defined():
+                if (crossed := self._cross(crossings, terms, start)) is None:
+                    if is_alone:  # No other step's variable could let it turn.
+                        break
+                    continue
+                end, entry = crossed
+                if self._jumps(crossings, terms, start, end, entry):
+                    return [v for v in crossings.free if not np.array_equal(start[v], end[v])]
+                starts[0] = starts[0] if k else end
         return []
 
     def _evaluate(self, outputs: list[Variable], point: Values) -> list[np.ndarray]:
@@ -111,30 +120,32 @@ class JumpSearch:
         return int(entries[0])
 
     def _jumps(
-        self,
-        terms: list[Variable],
-        free: list[Variable],
-        start: Values,
-        end: Values,
-        low: float,
-        high: float,
+        self, crossings: Crossings, terms: list[Variable], start: Values, end: Values, entry: int
     ) -> bool:
-        """Whether the change from `low` to `high` stands out from equal steps on either side."""
+        """Whether the change where `entry` turns stands out from equal steps on either side."""
+        low, high = crossings.narrow(start, end, entry)
         nodes = list(toposort(terms))
-        moving = descendants(nodes, free)
+        moving = descendants(nodes, crossings.free)
         terms = [term for term in terms if term in moving]
         shares = low + (high - low) * np.arange(-_NEIGHBOURS, _NEIGHBOURS + 2)
         rows = np.array([self._rows(terms, between(start, end, share)) for share in shares])
-        steps = np.diff(rows[:, np.isfinite(rows).all(axis=0)], axis=0).sum(axis=1)
-        others = np.delete(steps, _NEIGHBOURS)
-        excess = abs(steps[_NEIGHBOURS] - others.mean()) - _ABOVE_NOISE * np.ptp(others)
-        if excess <= _LEAST_JUMP:
+        finite = np.isfinite(rows)
+        if (finite != finite[0]).any():  # It is a wall.
+            return False
+        steps = np.diff(rows[:, finite[0]], axis=0)
+        others = np.delete(steps, _NEIGHBOURS, axis=0)
+        excess = steps[_NEIGHBOURS] - others.mean(axis=0)  # Of each row.
+        if abs(excess.sum()) <= _LEAST_JUMP + _ABOVE_NOISE * np.ptp(others.sum(axis=1)):
+            return False
+        sides = [between(start, end, share) for share in (low, high)]
+        if any(crossings.is_at_extremes(side) or crossings.has_last_digit(side) for side in sides):
             return False
         self.evaluations += 1
-        values = run(nodes, between(start, end, low))
+        values = run(nodes, sides[0])
         sums = (node for node in nodes if op_name(node) in ("Add", "Sub"))
         addends = [v for node in sums for v in node.inputs if v in moving and is_float(v)]
-        return excess > _ROUNDINGS * max(_last_digit(values[v]) for v in addends + terms)
+        rounding = _ROUNDINGS * max(_last_digit(values[v]) for v in addends + terms)
+        return bool(np.abs(excess).max() > rounding)
 
     def _jumps_inside(self, node: Apply, free: list[Variable], point: Values) -> bool:
         """Whether an inner graph jumps in what moves. Any state of a `scan` is taken to move."""
@@ -199,17 +210,25 @@ def _suspects(terms: list[Variable], free: Sequence[Variable]) -> list[Apply]:
     """The nodes that may jump as `free` moves. Of nested conditions it is the outermost."""
     nodes = list(toposort(terms))
     moving = descendants(nodes, free)
+    # Smooth functions are equal, or not finite, only by chance or by rounding.
+    pieces = (v for n in nodes if meaning(n).piece or _has_inner_graph(n) for v in n.outputs)
+    piecewise = descendants(nodes, moving.intersection(pieces))
     numeric = [node for node in nodes if getattr(node.outputs[0].type, "dtype", "") != "bool"]
     used = {*terms, *(source for node in numeric for source in value_inputs(node))}
     return [
         node
         for node in nodes
-        if node.outputs[0] in moving and used.intersection(node.outputs) and _may_jump(node)
+        if node.outputs[0] in piecewise and used.intersection(node.outputs) and _may_jump(node)
     ]
 
 
+def _has_inner_graph(node: Apply) -> bool:
+    return isinstance(node.op, HasInnerGraph)
+
+
 def _may_jump(node: Apply) -> bool:
-    if isinstance(op := node.op, HasInnerGraph):
+    if _has_inner_graph(node):
+        op = node.op
         return any(map(_may_jump, applys_between(op.inner_inputs, op.inner_outputs)))
     if getattr(node.outputs[0].type, "dtype", "") == "bool":
         return True

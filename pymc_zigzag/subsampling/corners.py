@@ -13,9 +13,9 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import applys_between, toposort
 
 from pymc_zigzag.base.compat import is_dense
-from pymc_zigzag.model.crossings import piece_of
+from pymc_zigzag.model.crossings import has_last_digit, overflows, piece_of
 from pymc_zigzag.model.interpreter import Values, descendants, run
-from pymc_zigzag.model.ops import Kind, core_meaning, core_op, is_float, meaning, value_inputs
+from pymc_zigzag.model.ops import Kind, core_meaning, core_op, meaning, value_inputs
 from pymc_zigzag.model.rewriting import rebuilt
 
 JUMP, WALL, KINK = "it jumps", "it has a wall, beyond which its density is nil", "it has kinks"
@@ -65,31 +65,12 @@ def find_corners(
         first, last = along(0.0), along(1.0)
         places = [_bisect(node, along, first, last, rng) for node in suspects]
         for place in filter(None, [*places, _zoom(opaque, along) if opaque else None]):
-            is_rounding = any(_has_last_digit(along(t), moving) for t in place)
+            is_rounding = any(has_last_digit(along(t), moving) for t in place)
             floor = _LAST_DIGIT if is_rounding else -np.inf
             kinds = _classify(lambda t: np.ravel(along(t)[term]), *place, floor)
-            if WALL not in kinds or not _overflows(along(place[0]), moving):
+            if WALL not in kinds or not overflows(along(place[0]), moving):
                 found |= kinds
     return found
-
-
-def _overflows(values: Values, moving: set[Variable]) -> bool:
-    """Whether some number is at the end of the floats, which is no wall of the model's."""
-    for variable in filter(is_dense, filter(is_float, moving & values.keys())):
-        size, limits = np.abs(values[variable]), np.finfo(variable.dtype)
-        if (
-            ((size > limits.max**0.5) & (size < np.inf)) | ((size > 0) & (size < limits.tiny))
-        ).any():
-            return True
-    return False
-
-
-def _has_last_digit(values: Values, moving: set[Variable]) -> bool:
-    """Whether a difference such as `1 - p` is about to be rounded to 0."""
-    return any(
-        np.isin(values[v], np.finfo(v.dtype).eps * np.array([0.5, 1])).any()
-        for v in filter(is_dense, filter(is_float, moving & values.keys()))
-    )
 
 
 def _bisect(
