@@ -163,3 +163,9 @@ def test_a_chain_leaves_a_mode_with_no_mass(pays, monkeypatch, said):
         idata = native(500, tune=500, chains=6)
     assert "a mode with next to no mass" in "".join(said())
     assert_law(idata.posterior["x"], stats.norm(1, 4000**-0.5))
+
+
+def test_the_whole_funnel_under_weibull_effects():
+    with pm.Model():
+        pm.Weibull("x", 1 / pt.exp(pm.Normal("v", 0, 1.5)), 2, shape=30)
+        assert_law(native(1000).posterior["v"], stats.norm(0, 1.5))

@@ -101,7 +101,10 @@ def test_a_product_along_an_axis_has_the_degree_of_its_length(count):
     "whole",
     [
         as_integers,
-        lambda x: pt.inc_subtensor(pt.ones(4, "int64")[:], x),
+        pytest.param(
+            lambda x: pt.inc_subtensor(pt.ones(4, "int64")[:], x),
+            marks=pytest.mark.skipif(pm.__version__ < "6", reason="PyTensor 2 cannot perform it"),
+        ),
         lambda x: pt.sum(x, dtype="int64", acc_dtype="float64"),
     ],
     ids=["set", "increment", "sum"],

@@ -174,9 +174,16 @@ def test_on_top_of_a_transport(sheared):
     assert_law(idata.posterior["tau"], stats.lognorm(1))
 
 
-@pytest.mark.parametrize("options", [{"precondition": "dense"}, {"method": "adjusted"}])
-def test_a_stated_whitening_and_the_adjusted_method_get_no_shears(options, sheared):
+def test_a_stated_whitening_gets_no_shears(sheared):
     with pm.Model() as model:
         banana()
-    chain_runner(model, **options)(np.random.default_rng(1), 600, 1)
+    chain_runner(model, precondition="dense")(np.random.default_rng(1), 600, 1)
     assert sheared == [False]
+
+
+def test_beneath_the_adjusted_method(sheared):
+    with pm.Model():
+        banana()
+        idata = native(method="adjusted")
+    assert all(sheared)
+    assert_banana(idata)

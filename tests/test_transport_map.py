@@ -107,6 +107,12 @@ def hsgp():
     return pm.gp.HSGP(m=[12], c=2, cov_func=kernel).prior("f", X=X[:, :1])
 
 
+def periodic():
+    """Its spectrum is a Bessel function, for which the tape has a spline."""
+    kernel = pm.gp.cov.Periodic(1, period=2, ls=pm.LogNormal("smooth"))
+    return pm.gp.HSGPPeriodic(m=6, scale=pm.HalfNormal("s"), cov_func=kernel).prior("f", X=X[:, :1])
+
+
 MEANS = {
     "nested": lambda: pm.Normal(
         "b", pm.Normal("a", 0, pm.HalfNormal("s"), shape=5)[COLUMN], tau=pm.Gamma("t", 2, 1)
@@ -130,6 +136,8 @@ MEANS = {
     "car": lambda: pm.CAR("phi", np.zeros(60), RING, pm.Beta("alpha", 1, 1), pm.Gamma("t", 2, 1)),
     "bym2": bym2,
     "hsgp": hsgp,
+    "periodic": periodic,
+    "floor": lambda: pm.Normal("a", 0, pt.maximum(pm.HalfNormal("s"), 0.9), shape=6)[ROW],
 }
 
 
@@ -155,5 +163,6 @@ def test_a_gaussian_model_becomes_standard_normal_at_any_hyperparameters(kind):
         evaluate([logp], dict(zip(variables, layout.split(x).values(), strict=True)))[0]
         for x in transport(u)
     ]
-    # A low-rank term lends a little of its diagonal to `Q`.
-    assert np.ptp(logps + 0.5 * np.sum(u[:, latent] ** 2, axis=1)) < (5 if kind == "bym2" else 1e-7)
+    # A low-rank term lends a little of its diagonal to `Q`, and a spline has about four digits.
+    limit = {"bym2": 5, "periodic": 1e-2}.get(kind, 1e-7)
+    assert np.ptp(logps + 0.5 * np.sum(u[:, latent] ** 2, axis=1)) < limit

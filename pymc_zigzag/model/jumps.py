@@ -23,6 +23,7 @@ from pymc_zigzag.model.probes import probes
 from pymc_zigzag.model.rewriting import inlined, rebuilt, unchecked
 
 _LEAST_JUMP = 1e-9  # In logp.
+_SINGLE = 1e-7  # In one row's. Two formulas with constants in single precision differ by so much.
 _ROUNDINGS = 16  # Times the last digit of the largest number that logp adds up.
 _NEIGHBOURS, _ABOVE_NOISE = 3, 10  # A jump stands out this far from so many steps on each side.
 _OF_A_SUM = ("Add", "Sum", "MakeVector", "Join", "DimShuffle", "Reshape", "SpecifyShape")
@@ -145,7 +146,7 @@ class JumpSearch:
         sums = (node for node in nodes if op_name(node) in ("Add", "Sub"))
         addends = [v for node in sums for v in node.inputs if v in moving and is_float(v)]
         rounding = _ROUNDINGS * max(_last_digit(values[v]) for v in addends + terms)
-        return bool(np.abs(excess).max() > rounding)
+        return bool(np.abs(excess).max() > max(rounding, _SINGLE))
 
     def _jumps_inside(self, node: Apply, free: list[Variable], point: Values) -> bool:
         """Whether an inner graph jumps in what moves. Any state of a `scan` is taken to move."""

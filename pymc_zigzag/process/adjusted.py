@@ -10,9 +10,8 @@ A step keeps volumes, and is its own inverse once `θ` is reversed. So a traject
 accepted with probability `exp(-Δ(U + Σ sᵢ))`; otherwise the particle stays and reverses. With one
 step, this is the method of Bertazzi, Dobson and Monmarché (2025).
 
-Reversals make the path diffuse. So the uniform level that decides a trajectory is not drawn afresh,
-but drifts, and is rescaled on acceptance (Neal 2020). Rejections then come in clusters, within
-which they cancel, and long runs lie between them.
+No one `δ` suits both the mouth of a funnel and its neck. So it is drawn for each trajectory, around
+a length that shrinks where `U` is unusually steep, and its density enters the acceptance.
 """
 
 import math
@@ -37,11 +36,11 @@ from pymc_zigzag.process.whitening import Whitening
 
 MARKS = (0.25, 0.5, 0.75, 1.0)  # The shares of a trajectory at which its progress is noted.
 
-_TARGET_ACCEPTANCE = 0.75  # Higher takes shorter steps; lower reverses often, and sticks in necks.
-_DRIFT = (
-    0.1  # Of the level, per trajectory. Less clusters rejections more, and changes logp slowly.
-)
+# The share of moves that are made and accepted. Higher takes shorter steps; lower sticks in necks.
+_TARGET_ACCEPTANCE = 0.7
 _REFRESHMENT = 0.05  # Flips per trajectory. Reversals alone would keep a flat target on one line.
+_JITTER = 0.3  # The scale of the Laplace law of the log of the step.
+_USUAL = 0.3  # The log of the steepness may exceed its mean by this much before steps shrink.
 _MEMORY = 30  # The most trajectories that the step size remembers of an earlier whitening.
 _LEAST_UNSEEN = 1e-3  # In logp. Less may be rounding.
 _LONGEST_STEP = 1.0  # In standard deviations.
@@ -64,6 +63,7 @@ class Trajectory(Struct):
     """The one that is under way. The particle holds its position, its velocity and its stores."""
 
     step_size: float
+    jitter: float  # The log of its ratio to the length around which it was drawn.
     n_steps: int
     n_taken: int
     n_switches: int
@@ -77,8 +77,8 @@ class Trajectory(Struct):
 class Adjusted(Method):
     step_size: float = 0.3
     length: float = 2.1  # Of a trajectory, on average.
+    steepness: float = 1.0  # The mean of `_steepness` in warm-up.
     n_tuned: float  # The trajectories that the step size has adapted to.
-    level: float  # Uniform between -1 and 1. It accepts a trajectory whose ratio exceeds `|level|`.
     n_in_draw: int  # The trajectories of the present draw so far.
     trajectory: Trajectory
     progress: Progress
@@ -127,7 +127,9 @@ def move(process: Process, state: Adjusted) -> int:
 def _begin(process: Process, state: Adjusted) -> None:
     """A fixed step would confine the chain to a lattice, and a fixed length could resonate."""
     particle, trajectory, random = process.particle, state.trajectory, process.random
-    trajectory.step_size = state.step_size * (0.5 + uniform(random))
+    trajectory.jitter = _JITTER * (exponential(random) - exponential(random))
+    shrinkage = _shrinkage(state, process.anchor)
+    trajectory.step_size = state.step_size * math.exp(trajectory.jitter - shrinkage)
     length = min(state.length, process.interval) * (0.5 + uniform(random))
     wanted, room = length / state.step_size + 0.5, process.max_grad - process.draw_cost - 1
     trajectory.n_steps = max(int(min(wanted, room)), 1)
@@ -140,6 +142,21 @@ def _begin(process: Process, state: Adjusted) -> None:
     copy_vector(process.anchor.z, particle.position)
     copy_vector(particle.velocity, trajectory.first_velocity)
     copy_evaluation(process.anchor, trajectory.latest)
+
+
+@inner
+def _steepness(point: Evaluation) -> float:
+    """The log of the largest slope, which is about one over the width of a neck."""
+    largest = 1.0
+    for i in range(len(point.gradient)):
+        largest = max(largest, abs(point.gradient[i]))
+    return math.log(largest)
+
+
+@inner
+def _shrinkage(state: Adjusted, point: Evaluation) -> float:
+    """How much shorter than usual the steps from `point` are, on the log scale."""
+    return max(_steepness(point) - state.steepness - _USUAL, 0.0)
 
 
 @inner
@@ -190,15 +207,18 @@ def _accept_or_reject(process: Process, state: Adjusted) -> bool:
         return False
     log_ratio = anchor.potential - end.potential + trajectory.spent
     log_ratio = log_ratio if math.isfinite(log_ratio) else -math.inf
+    jitter_back = trajectory.jitter + _shrinkage(state, end) - _shrinkage(state, anchor)
     if process.tuning:
         if is_finite(end):
             _note_unseen(trajectory, end)
-        _tune_step_size(state, math.exp(min(log_ratio + max(trajectory.unseen, 0.0), 0.0)))
+        acceptance = math.exp(min(log_ratio + max(trajectory.unseen, 0.0), 0.0))
+        # Steps far too long only flip, and a trajectory that goes nowhere is always accepted.
+        moving = 1.0 - trajectory.n_switches / (trajectory.n_steps * len(end.z))
+        _tune_step_size(state, acceptance * moving)
+        state.steepness += (_steepness(anchor) - state.steepness) / state.n_tuned**_COOLING
 
-    state.level = (state.level + 1.0 + 2.0 * _DRIFT * uniform(process.random)) % 2.0 - 1.0
-    ratio = math.exp(log_ratio)
-    if abs(state.level) < ratio:
-        state.level /= ratio
+    log_ratio += (abs(trajectory.jitter) - abs(jitter_back)) / _JITTER
+    if log_ratio > -exponential(process.random):
         process.tally.n_switches += trajectory.n_switches
         copy_evaluation(end, anchor)
     else:

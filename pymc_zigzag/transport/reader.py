@@ -23,6 +23,7 @@ from pymc_zigzag.model.ops import (
 from pymc_zigzag.transport import matrices, tape, triangles
 from pymc_zigzag.transport.affine import MOST_ENTRIES, Affine, LinearMap, total
 from pymc_zigzag.transport.roles import FIXED, Roles
+from pymc_zigzag.transport.splines import spline
 from pymc_zigzag.transport.tape import Scalars, Tape, TooLarge
 
 # What the tape can replay.
@@ -174,10 +175,16 @@ class Reader:
         node, name = variable.owner, op_name(variable.owner)
         if name == "ArcTan2" and (angle := _wrapped_angle(node)) is not None:
             return self.scalars(angle)  # The fit checks that whole turns change nothing.
-        if name not in {*_FUNCTIONS, *_POWERS, "Pow", "Log1p", "Expm1"}:
-            return None
+        if name not in {*_FUNCTIONS, *_POWERS, "Pow", "Log1p", "Expm1", "Maximum", "Minimum"}:
+            return self._spline(variable)
         a, *rest = (self.scalars(v).take(self.spread(v, variable)) for v in node.inputs)
         one = Scalars.constant(np.ones(len(a.node)))
+        if name in ("Maximum", "Minimum"):
+            for b in rest:
+                gap = self.tape.apply(tape.ABS, self.tape.add(a, b.times(-1)))
+                a = self.tape.add(self.tape.add(a, b), gap.times(1 if name == "Maximum" else -1))
+                a = a.times(0.5)
+            return a
         if name == "Log1p":
             return self.tape.apply(tape.LOG, self.tape.add(one, a))
         if name == "Expm1":
@@ -187,6 +194,20 @@ class Reader:
         if rest and rest[0].node.any():
             return self.tape.apply(tape.EXP, self.tape.mul(rest[0], self.tape.apply(tape.LOG, a)))
         return self.tape.power(a, rest[0].coefficient if rest else _POWERS[name])
+
+    def _spline(self, variable: Variable) -> Scalars | None:
+        node, shape = variable.owner, self.shape(variable)
+        arguments = [source for source in node.inputs if source in self.roles.scaled]
+        if len(arguments) != 1 or meaning(node).piece or not is_float(variable):
+            return None
+        (source,), spread = arguments, self.spread(arguments[0], variable)
+
+        def function(flat: np.ndarray) -> np.ndarray:
+            inputs = [flat.reshape(shape) if v is source else self.values[v] for v in node.inputs]
+            return np.ravel(apply_node(node, inputs)[variable.index])
+
+        first = np.ravel(self.values[source])[spread]
+        return spline(function, self.scalars(source).take(spread), first, self.tape)
 
     def links(self, output: Variable, slot: int) -> LinearMap:
         """How the input at `slot` enters the output of a node that is linear in it."""

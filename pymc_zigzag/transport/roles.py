@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import pytensor.tensor as pt
 from pymc.model import Model
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_zigzag.base.compat import is_dense
@@ -38,7 +38,7 @@ class Roles:
     ) -> None:
         self.model, self.variables, self.layout = model, list(variables), layout
         self.sizes = {v: math.prod(b.shape) for v, b in zip(variables, layout.blocks, strict=True)}
-        logp = rebuilt(canonical([logp]), unchecked)[0]
+        logp = rebuilt(rebuilt(canonical([logp]), unchecked), _on_the_log_scale)[0]
         nodes = list(toposort([logp]))
         used = {source for node in nodes for source in node.inputs}
         self.others = [v for v in model.value_vars if v in used and v not in self.variables]
@@ -118,7 +118,8 @@ class Roles:
             else:
                 kind = OPAQUE if node.outputs[0] in self.unknown else NONLINEAR
             self.kinds.update(dict.fromkeys(node.outputs, kind))
-            if entrywise or kind in (AFFINE, NONLINEAR):
+            stands_alone = getattr(node.outputs[0].tag, "stands_alone", False)
+            if (entrywise or kind in (AFFINE, NONLINEAR)) and not stands_alone:
                 unsummed.update(node.outputs)
 
     def _standardised(self) -> Variable:
@@ -153,3 +154,33 @@ class Roles:
             return None
 
         return rebuilt([self.logp], rule)[0]
+
+
+def _on_the_log_scale(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    """A rule that writes a learnt power of `c exp η`, or its logarithm, in terms of `log c + η`.
+
+    A Weibull's predictor then holds its shape, which is one over the spread of its logarithm. The
+    power stands alone as a term, or `η` beside it would be taken for its predictor.
+    """
+    name = op_name(node)
+    is_learnt_power = name == "Pow" and not isinstance(inputs[1], Constant)
+    if not (is_learnt_power or name == "Log") or (logarithm := _logarithm(inputs[0])) is None:
+        return None
+    result = pt.exp(inputs[1] * logarithm) if is_learnt_power else logarithm
+    result.tag.stands_alone = is_learnt_power
+    return [result.astype(node.outputs[0].dtype)]
+
+
+def _logarithm(variable: Variable) -> Variable | None:
+    """That of a product or a quotient with an exponential among its factors; otherwise None."""
+    node = variable.owner
+    name = op_name(node) if scalar_op(node) else ""
+    if name == "Exp":
+        return node.inputs[0]
+    found = [_logarithm(source) for source in node.inputs] if name in ("Mul", "TrueDiv") else []
+    if all(part is None for part in found):
+        return None
+    parts = [
+        pt.log(abs(v)) if part is None else part for v, part in zip(node.inputs, found, strict=True)
+    ]
+    return pt.add(*parts) if name == "Mul" else parts[0] - parts[1]

@@ -23,6 +23,7 @@ from pymc_zigzag.tuning.windows import Windows
 _SEARCHING_WORK, _WARMUP_WORK = 150, 3000
 _COSTLY = 30  # Gradients per draw, from which on a window is not waited out for kinks.
 _DRAWS_TO_FIT, _DRAWS_FOR_MARGINALS = 5, 100  # Fewer would fit noise.
+_WORTH_A_STEP = 1.5  # A lower speed gains less than it costs the adjusted method's step.
 _ROWS_FOR_HASTE = 400  # A very large model keeps fewer draws, and needs them all far apart.
 DRAWS_FOR_COST = 30  # The latest draws, whose mean cost limits the interval.
 _GROWTH, _GROWING_WINDOWS = 3, 4  # A scale that grows so, for so long, is taken to have no end.
@@ -74,7 +75,7 @@ class Warmup:
     def _adapt(self, engine: Engine) -> None:
         old, method = engine.whitening, engine.method
         if isinstance(method, Adjusted) and not self.windows.searching:
-            tune_length(method, self._whitened(old))
+            tune_length(method, self._whitened(old), self.options.interval)
         new = self._fit(engine)
         new = _narrowed(new, self.angles)
         if all(np.isfinite(part).all() for part in new):
@@ -139,9 +140,10 @@ class Warmup:
         if self.options.interval is None:
             self.pace = self._next_pace(new)
             engine.process.interval = self.pace.warmup
-        if isinstance(engine.method, Adjusted):  # One faster coordinate would shorten every step.
-            return new
-        return new._replace(speed=self.adaptation.speeds(new, y, gradient))
+        speed = self.adaptation.speeds(new, y, gradient)
+        if isinstance(engine.method, Adjusted):
+            speed = np.where(speed > _WORTH_A_STEP, speed, 1.0)
+        return new._replace(speed=speed)
 
     def _next_pace(self, new: Whitening) -> Pace:
         """From the last window alone, whose draws are evenly spaced.
