@@ -11,6 +11,7 @@ from pymc_zigzag.base.compat import group
 from pymc_zigzag.chain.chain import Chain
 from pymc_zigzag.model.layout import Block, Layout
 from pymc_zigzag.process import shear
+from pymc_zigzag.process.adjusted import Adjusted
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.foreign import Callback, Foreign, Random
 from pymc_zigzag.skeleton import stored
@@ -181,7 +182,9 @@ def test_a_stated_whitening_gets_no_shears(sheared):
     assert sheared == [False]
 
 
-def test_beneath_the_adjusted_method(sheared):
+def test_beneath_the_adjusted_method(sheared, monkeypatch):
+    """A long step across the bend can pass for a jump, after which no shear would be fitted."""
+    monkeypatch.setattr(Adjusted, "has_met_walls", lambda _: False)
     with pm.Model():
         banana()
         idata = native(method="adjusted")

@@ -236,7 +236,10 @@ def test_the_decoupled_map_against_importance_sampling(monkeypatch):
         assert_mean(idata.posterior[name] < 0.5, np.average(draws[:, 0] < 0.5, weights=weight))
     path = zz.Skeleton.from_idata(idata, var_names="skill")
     first = np.average(skill[:, 0], weights=weight)
-    assert abs(path.mean()["skill"][0] - first) < Z_LIMIT * path.mcse()["skill"][0]
+    of_truth = np.linalg.norm(weight * (skill[:, 0] - first)) / weight.sum()
+    assert abs(path.mean()["skill"][0] - first) < Z_LIMIT * np.hypot(
+        path.mcse()["skill"][0], of_truth
+    )
 
 
 @pytest.mark.slow

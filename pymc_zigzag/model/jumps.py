@@ -23,7 +23,7 @@ from pymc_zigzag.model.probes import probes
 from pymc_zigzag.model.rewriting import inlined, rebuilt, unchecked
 
 _LEAST_JUMP = 1e-9  # In logp.
-_SINGLE = 1e-7  # In one row's. Two formulas with constants in single precision differ by so much.
+_SINGLE = 6e-8  # In one row's. Two formulas with constants in single precision differ by so much.
 _ROUNDINGS = 16  # Times the last digit of the largest number that logp adds up.
 _NEIGHBOURS, _ABOVE_NOISE = 3, 10  # A jump stands out this far from so many steps on each side.
 _OF_A_SUM = ("Add", "Sum", "MakeVector", "Join", "DimShuffle", "Reshape", "SpecifyShape")

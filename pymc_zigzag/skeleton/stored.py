@@ -43,7 +43,7 @@ def check_version(version: int) -> None:
 def no_path() -> ValueError:
     return ValueError(
         "These draws come from the adjusted method, which follows no exact Zig-Zag path, so there "
-        "is no skeleton. Average over the draws instead, or sample with skeleton=True."
+        "is no skeleton. Average over the draws instead."
     )
 
 
