@@ -185,11 +185,13 @@ class ZigZag(ChainAwareStep, metaclass=_StandsForAStep):
             reshaped = Layout.of(self._model, self.vars, point) != self._source.returned
             if reshaped or not self._source.suits(point):  # New data can do either.
                 self._compile(point)
-            self._stepper = Stepper(self._source, point, self.rng, self.tune, self.warmup_length)
+            tune = (self.warmup_length or None) if self.tune else 0
+            self._stepper = Stepper(self._source, point, self.rng, tune)
         values, row, record = self._stepper.draw(self._source, point, self.rng, self.tune)
         stats, chain = _Stats(zip(_STAT_NAMES, row, strict=True), warning=None), self._stepper.chain
         if chain.notices:
-            stats["warning"], chain.notices = self._sender.warning(chain.notices), []
+            stats["warning"] = self._sender.warning(chain.notices.copy())
+            chain.notices.clear()
         if self._options.skeleton:
             stats[STAT] = record
         return {**point, **values}, [stats]

@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
+from pymc_zigzag.tuning.shears import fit_shears
 from scipy import stats
 from support import Z_LIMIT, assert_law, assert_mean, chain_runner, native, through_pymc
 
@@ -16,7 +17,6 @@ from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.foreign import Callback, Foreign, Random
 from pymc_zigzag.skeleton import stored
 from pymc_zigzag.skeleton.paths import IDENTITY, Departure
-from pymc_zigzag.tuning.shears import fit_shears
 from pymc_zigzag.tuning.work import best_whitening, work
 
 SIZE, WIDTH = 4, 0.3

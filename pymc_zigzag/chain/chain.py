@@ -1,294 +1,252 @@
 """One chain, from its start through warm-up to its draws. Both ways in run this code."""
 
 import copy
-import functools
 from typing import Any
 
 import numpy as np
 from pymc.exceptions import SamplingError
 
-from pymc_zigzag.base.checks import checked_excess_rates
 from pymc_zigzag.base.notices import Notice
-from pymc_zigzag.chain import placing
-from pymc_zigzag.chain.health import (
-    Health,
-    changed_method,
-    failed_check,
-    misled,
-    runaway,
-    wrong_code,
-)
-from pymc_zigzag.density.check import AnyPlan, Check, Moment, Scene
-from pymc_zigzag.density.code_check import CodeCheck
-from pymc_zigzag.density.runner import Poll, Runner
-from pymc_zigzag.density.source import Setup, Source
-from pymc_zigzag.model.layout import Layout, Point
-from pymc_zigzag.options.options import Options
+from pymc_zigzag.chain.health import Health
+from pymc_zigzag.density.check import Moment
+from pymc_zigzag.density.fault import Cause, Fault
+from pymc_zigzag.density.ledger import Ledger
+from pymc_zigzag.density.runner import Poll
+from pymc_zigzag.density.source import Source
+from pymc_zigzag.model.layout import Point
 from pymc_zigzag.process.engine import BoundViolated, Engine
-from pymc_zigzag.process.foreign import Callback, Random
 from pymc_zigzag.process.state import Draws
-from pymc_zigzag.process.whitening import Whitening
-from pymc_zigzag.tuning.choice import false_gradient, first_method
-from pymc_zigzag.tuning.handover import GLANCE, hand_over, is_held_up, may_be_held_up
-from pymc_zigzag.tuning.warmup import Warmup, configure, install
+from pymc_zigzag.skeleton.paths import Departure
+from pymc_zigzag.warmup import messages, placing
+from pymc_zigzag.warmup.candidate import Candidate, Setting
+from pymc_zigzag.warmup.loop import Warmup
 
 _HIDDEN_AT_ONCE = 100
+_LATE_WARMUP = 400  # The most draws with which a chain is tuned again after a late fault.
+
+
+class Spoilt(Exception):
+    """The chain has mended a fault, and its draws since warm-up are to be made again."""
 
 
 class Chain:
-    """Call `attach`, `place`, `prepare` and `start`; then `fill` at will, and `end_warmup` once.
+    """Make one, and call `fill`. A copy or an unpickled chain must be attached again.
 
-    A chain can be copied or pickled between calls. The copy must be attached again.
+    `tune` is the length of warm-up, or None if that is not known. With `may_redo`, the caller can
+    take back the draws that came before a fault, and is told so by `Spoilt`.
     """
 
-    def __init__(self, options: Options, layout: Layout, record: bool) -> None:
-        self.options, self.layout, self.record = options, layout, record
-        self.engine = Engine(layout.size)
-        self.warmup: Warmup | None = None
-        self.plan: AnyPlan = None  # Of the set-up.
-        self.unreported = np.zeros(2)  # Gradients and passes, for the first kept draw to show.
-        self.check: Check | None = None
-        self.count = 0  # Draws so far, those of warm-up included.
-        self.notices: list[Notice] = []
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if not name.startswith("_")}
-
-    def attach(
+    def __init__(
         self,
         source: Source,
-        values: Point,
+        point: Point,
         rng: np.random.Generator,
+        tune: int | None,
+        record: bool = False,
+        may_redo: bool = False,
         poll: Poll = lambda: None,
     ) -> None:
-        """Connect to a model and a generator. `poll` runs at each pause, and may raise."""
-        self._source, self._rng, self._runner = source, rng, Runner(self.engine, poll)
-        self._open(values)
-
-    def _open(self, values: Point) -> None:
-        self._values, self._density = values, self._source.open(values, self.plan)
-        size, rate = self.layout.size, self.options.excess_rate
-        excess = None
-        if callable(rate):
-            excess = Callback(functools.partial(checked_excess_rates, rate), size, size)
-        self._density.draw_from(random := Random.of(self._rng))
-        self.engine.link(self._density.foreign, self._density.target.precision, random, excess)
-
-    def place(self, values: Point) -> None:
-        """Go to the initial point, or near it, and refuse one without density."""
-        compiled = self._source.target.compiled
-        checks = compiled.n_grad + self._source.take_evaluations()
-        self.engine.tally.charge(checks, checks * self._density.foreign.share)
-        self._initial = placing.place(self.engine, self._density, values, self._rng)
-        if compiled.fault and not compiled.obstacle:
-            self.notices.append(wrong_code(compiled.fault))
-
-    def prepare(self, tune: bool) -> Setup:
-        """Take up the source's set-up for the initial point, and its cost if it was done for us."""
-        setup = self._source.prepare(self._initial, tune, self._runner.poll)
-        self._take_up(setup, self._initial)
-        if self.plan is not None:
-            self.engine.place(self._density.position(self._initial))
-        return setup
-
-    def _take_up(self, setup: Setup, values: Point) -> None:
-        self.charge(setup)
-        self.notices += setup.notices
-        if setup.plan is not self.plan:
-            self.plan = setup.plan
-            self._open(values)
-
-    def charge(self, setup: Setup) -> None:
-        self.engine.tally.charge(setup.n_grad, setup.n_grad)
-        self.unreported[1] += setup.n_passes
-
-    def start(self, tune: bool, length: int | None = None) -> None:
-        """Begin there, or with `tune` wherever a jitter and the optimiser lead from there.
-
-        `length` is that of warm-up, if it is known.
-        """
-        self.length = length
+        self.options, self.record, self.may_redo = source.options, record, may_redo
+        self.ledger = Ledger()
+        self.notices: list[Notice] = []
+        self.count = 0  # The draws so far, those of warm-up included.
+        self.warmup = None if tune == 0 else Warmup(tune)
+        self.health: Health | None = None
+        self.has_begun = False
+        self.seed = int(copy.deepcopy(rng).integers(2**63))
         # Draws are finished in batches that depend on the clock, so that has its own generator.
-        self.finishing_seed = int(copy.deepcopy(self._rng).integers(2**63))
-        self.finishing = np.random.default_rng([self.finishing_seed, 0])
-        if tune and self.plan is not None:
-            setup = self._source.climb(self.plan, self._initial, self._rng, self._runner.poll)
-            self._take_up(setup, self._initial)
-            if self._density.reparameterization().is_identity:
-                self.engine.place(self._density.position(self._initial))
-        self._launch(self._initial, tune)
+        self.finishing = np.random.default_rng([self.seed, 0])
+        self._setting = Setting(source, point, rng, poll, self.ledger, self.notices, self.seed)
 
-    def _launch(self, values: Point, tune: bool) -> None:
-        engine, adaptation = self.engine, self._density.adaptation(self.options)
-        self.check = self._source.check(self.plan, self.finishing_seed)
-        self.code_check = CodeCheck(self.finishing_seed)
-        configure(engine, self.options, tune)
-        engine.launch(first_method(self.options, self.layout.size), self._rng)
-        self._density.set_up(engine)
-        x, output = engine.anchor.x.copy(), engine.anchor.output
-        if tune:
-            output = engine.place(adaptation.leave(self._runner.evaluate, x, self._rng))
-        if not np.isfinite(output).all():
-            raise placing.bad_start(self.engine, self._density, values, output)
-        if tune:
-            self.warmup = Warmup(self.options, self.layout, adaptation)
-            self.warmup.begin(engine, self._runner.evaluate, self._rng, self.length)
-        else:
-            self._check_code(Moment.END_OF_WARMUP)
-            unit = Whitening.diagonal(x, np.ones(len(x)))
-            install(engine, self.options, self.layout.angles, unit, afresh=True)
-            self._begin_draws()
+        self.candidate = plain = Candidate(self._setting, plan=None)
+        compiled = source.target.compiled
+        checks = compiled.n_grad + source.take_evaluations()
+        self.ledger.charge(checks, checks * plain.density.foreign.share)
+        self._initial = placing.place(plain.engine, plain.density, point, rng)
+        if compiled.fault and not compiled.obstacle:
+            self.notices.append(messages.wrong_code(compiled.fault))
+        self._setup = source.prepare(self._initial, tune != 0, poll)
+        self.cost_of_setup = self._setup._replace(plan=None, notices=[])
 
-    def follow(self, values: Point, moved: bool) -> None:
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    def attach(self, source: Source, point: Point, rng: np.random.Generator) -> None:
+        self._setting = Setting(
+            source, point, rng, lambda: None, self.ledger, self.notices, self.seed
+        )
+        self.candidate.attach(self._setting)
+        if self.warmup and self.warmup.trial:
+            self.warmup.trial.incumbent.attach(self._setting)
+
+    @property
+    def engine(self) -> Engine:
+        return self.candidate.engine
+
+    def follow(self, point: Point, moved: bool) -> None:
         """Catch up with changes to the data, to other steps' variables or, if `moved`, to ours."""
-        self._values = values
-        output = self._density.follow(self.engine, values, moved)
+        self._setting.point, density = point, self.candidate.density
+        output = density.follow(self.engine, point, moved)
         if output is None:
             return
         if not np.isfinite(output if self.engine.method.has_path else output[:1]).all():
-            raise placing.bad_start(self.engine, self._density, values, output)
+            raise placing.bad_start(self.engine, density, point, output)
+
+    def fill(self, draws: Draws, tuning: bool = False, keep: bool = True) -> None:
+        """Make the next draws. Those that are not to be kept stay unfinished."""
+        try:
+            self._begin()
+            if not (tuning and self.warmup):
+                self.end_warmup()
+            done = 0
+            while done < len(draws.x):
+                done += self._advance(draws.rows(done, len(draws.x)) if done else draws, keep)
+                self._setting.poll()
+        except BoundViolated:
+            raise self._violation() from None
+
+    def _advance(self, room: Draws, keep: bool) -> int:
+        candidate = self.candidate
+        made = self.warmup.run(candidate, room) if self.warmup else self._draw(room)
+        if not made:
+            return 0
+        draws = room if made == len(room.x) else room.rows(0, made)
+        if keep:
+            candidate.density.finish(draws, self.finishing)
+        self.count += made
+        if self.warmup:
+            self.candidate = self.warmup.review(candidate)
+        else:
+            self._review(draws, is_last=made == len(room.x))
+        return made
+
+    def _begin(self) -> None:
+        """Climb from the initial point. This is left to the chain's own thread."""
+        if self.has_begun:
+            return
+        setting = self._setting
+        plan = setting.take(self._setup)
+        if self.warmup and plan is not None:
+            plan = setting.take(
+                setting.source.climb(plan, self._initial, setting.rng, setting.poll)
+            )
+        if plan is not None:
+            self.candidate = Candidate(setting, plan)
+        self.candidate.begin(self._initial, tune=bool(self.warmup))
+        if self.warmup:
+            self.warmup.begin(self.candidate)
+        self.has_begun = True
 
     def end_warmup(self) -> None:
-        if self.warmup is None:
+        """A warm-up that has begun again gets its full length, in draws that are only counted."""
+        self._begin()
+        if self.health and not self.warmup:
             return
-        while self._catch_up() or self._mend_code() or self._mend(Moment.END_OF_WARMUP):
-            pass
-        self._choose_method(self.warmup)
-        if (
-            self.engine.method.has_path
-            and not (self.options.may_adjust or self._density.noisy)
-            and (fault := false_gradient(self.engine, self.layout))
-        ):
-            self.notices.append(misled(fault, self.options))
-        if names := self.warmup.unsettled(self.engine):
-            self.notices.append(runaway(names))
-        self.warmup.end(self.engine)
-        self.warmup = None
+        while warmup := self.warmup:
+            while warmup.is_short:
+                self._hide_draws(warmup)
+            self.candidate = warmup.end(self.candidate)
+            if not (fault := self.candidate.find_fault(Moment.END_OF_WARMUP)):
+                self._end_tuning()
+            elif mended := warmup.mend(self.candidate, fault):
+                self.candidate = mended
+                warmup.length = warmup.length or min(self.count, _LATE_WARMUP)
+        if not self.count and (fault := self.candidate.find_fault(Moment.END_OF_WARMUP)):
+            self._warn(fault)
         self._begin_draws()
 
-    def _catch_up(self) -> bool:
-        """Give a warm-up that began again its full length, in draws that are only counted."""
-        assert self.warmup is not None
-        if (missing := self.count - self.warmup.windows.count) <= 0:
-            return False
-        hidden = Draws.empty(min(missing, _HIDDEN_AT_ONCE), self._source.returned.size)
-        stats = hidden.stats[: self._warm_up(hidden)]
-        self.unreported += [stats["n_grad"].sum(), stats["n_passes"].sum()]
-        if self.check:  # It will see that work again, in the first kept draw.
-            self.check.work = max(self.check.work - stats["n_passes"].sum(), 0.0)
-        self._runner.poll()
-        return True
+    def _hide_draws(self, warmup: Warmup) -> None:
+        count = min((warmup.length or 0) - warmup.count, _HIDDEN_AT_ONCE)
+        hidden = Draws.empty(count, self._setting.source.returned.size)
+        if made := warmup.run(self.candidate, hidden):
+            self._discard(
+                hidden.stats["n_grad"][:made].sum(), hidden.stats["n_passes"][:made].sum()
+            )
+            self.candidate = warmup.review(self.candidate)
+        self._setting.poll()
 
-    def _mend(self, moment: Moment) -> bool:
-        """Begin warm-up again with another plan, if the check of this one fails."""
-        if not (self.check and (fault := self.check.test(self._scene(), moment))):
-            return False
-        self._begin_again(self._source.mend(self._scene(), fault, self._runner.poll))
-        return True
+    def _discard(self, n_grad: float, n_passes: float) -> None:
+        self.ledger.defer(n_grad, n_passes)
+        self.ledger.passes -= n_passes  # They will be entered again.
 
-    def _mend_code(self) -> bool:
-        """Begin warm-up again with PyTensor's code, if ours is wrong where the chain is."""
-        if is_wrong := self._check_code(Moment.END_OF_WARMUP):
-            self._begin_again(Setup(self.plan, 0, []))
-        return is_wrong
-
-    def _check_code(self, moment: Moment, draws_before: int = 0) -> bool:
-        if fault := self.code_check.test(self._scene(), moment):
-            self.notices.append(wrong_code(fault, draws_before))
-            self.engine.reevaluate()
-        return fault is not None
-
-    def _begin_again(self, setup: Setup) -> None:
-        self.engine.restart()
-        self._take_up(setup, self._values)
-        self.engine.place(self._density.position(self._values))
-        self._launch(self._values, tune=True)
-
-    def _scene(self) -> Scene:
-        return Scene(self._source, self.plan, self._density, self._values, self.engine)
+    def _end_tuning(self) -> None:
+        tuner = self.candidate.tuner
+        if names := tuner.unsettled(self.engine):
+            self.notices.append(messages.runaway(names))
+        self.engine.process.interval = tuner.pace.kept
+        del self.candidate.tuner
+        self.warmup = None
 
     def _begin_draws(self) -> None:
-        engine = self.engine
+        engine, density = self.engine, self.candidate.density
         engine.process.max_grad = self.options.max_grad
-        engine.end_warmup(self.record and self._density.has_skeleton)
-        self.departure = (
-            engine.whitening,
-            engine.process.particle.direction(),
-            self._density.reparameterization(),
-            engine.anchor.z.copy(),
+        engine.end_warmup(self.record and density.has_skeleton)
+        velocity = engine.process.particle.direction()
+        self.departure = Departure(
+            engine.whitening, velocity, density.reparameterization(), engine.anchor.z.copy()
         )
-        engine.tally.charge(*self.unreported)
-        self.finishing = np.random.default_rng([self.finishing_seed, 1])
-        self.health = Health(self.options, self.layout, engine.anchor.x)
+        self.ledger.release()
+        self.finishing = np.random.default_rng([self.seed, 1, self.count])
+        earlier = self.health.count if self.health and not self.may_redo else 0
+        self.health = Health(self.options, self.candidate.layout, engine.anchor.x, earlier)
 
-    def fill(self, draws: Draws, keep: bool = True) -> None:
-        """Make the next draws. Those that are not to be kept stay unfinished."""
-        done = 0
-        while done < len(draws.x):
-            advance = self._draw if self.warmup is None else self._warm_up
-            try:
-                made = advance(draws.rows(done, len(draws.x)) if done else draws)
-            except BoundViolated:
-                raise self._violation() from None
-            if keep and made:
-                self._density.finish(
-                    draws if made == len(draws.x) else draws.rows(done, done + made), self.finishing
-                )
-            done += made
-            self.count += made
-            self._runner.poll()
-
-    def _warm_up(self, draws: Draws) -> int:
-        assert self.warmup is not None
-        windows = self.warmup.windows
-        room, glance = windows.room(), (self.check or Check).glance
-        looks = [glance, GLANCE] if may_be_held_up(self.warmup, self.engine) else [glance]
-        most = min(len(room.x), len(draws.x), *(n - windows.count % n for n in looks))
-        made = self._runner.run(room, most)
-        draws.x[:made, : self.layout.size], draws.stats[:made] = room.x[:made], room.stats[:made]
-        windows.add(made, self.engine.process.interval)
-        if self.check:
-            self.check.watch(self._scene(), draws.rows(0, made), tuning=True)
-        if windows.count == windows.end and not self._mend(Moment.WINDOW):
-            self._choose_method(self.warmup)
-            self._density.refit(self.engine, windows, self._runner.poll)
-            self.warmup.close_window(self.engine)
-        elif made and windows.count % glance == 0 and self.warmup.windows is windows:
-            self._mend(Moment.GLANCE)
-        if made and is_held_up(self.warmup, self.engine):
-            self._choose_method(self.warmup)
-        return made
-
-    def _draw(self, draws: Draws) -> int:
-        made = self._runner.run(draws, min(len(draws.x), self.health.next_look - self.health.count))
+    def _draw(self, room: Draws) -> int:
+        assert self.health is not None
+        made = self.candidate.runner.run(room, min(len(room.x), self.health.until_next_look()))
         if made:
-            self._watch(draws.rows(0, made))
-            self.notices += self.health.review(self.engine, draws.stats[:made])
+            draws = room if made == len(room.x) else room.rows(0, made)
+            self.candidate.watch(draws, tuning=False)
+            self.health.watch(draws.stats)
         return made
 
-    def _watch(self, draws: Draws) -> None:
-        scene = self._scene()
-        for check in filter(None, (self.check, self.code_check)):
-            check.watch(scene, draws, tuning=False)
-        if (count := self.health.count + len(draws.x)) < self.health.next_look:
-            return
-        self._check_code(Moment.SAMPLING, count)
-        if self.check and (fault := self.check.test(scene, Moment.SAMPLING)):
-            self.notices.append(failed_check(fault, self._source.remedy()))
-            self.check = None
-        for name in ("n_grad", "n_passes"):  # There may be no later draw to show that work.
-            draws.stats[name][-1] += getattr(self.engine.tally, name)
-            setattr(self.engine.tally, name, 0)
+    def _review(self, draws: Draws, is_last: bool) -> None:
+        """Look for faults, at draws that do not depend on where the clock has made a pause."""
+        assert self.health is not None
+        health, faults = self.health, []
+        if health.is_at_a_check():
+            faults.append(self.candidate.find_fault(Moment.SAMPLING))
+            if fleeing := health.runaways(self.engine):
+                self.notices.append(messages.runaway(fleeing))
+        if is_last or health.is_at_a_look():
+            faults += health.faults(self.engine)
+        for fault in filter(None, faults):
+            if self._mend(fault, health):
+                break
+        if self.ledger.tally.n_grad and not (self.warmup and self.may_redo):
+            health.work += self.ledger.tally.n_grad, self.ledger.tally.n_passes
+            self.ledger.flush(draws.stats[-1])  # There may be no later draw to show that work.
+        if self.warmup and self.may_redo:
+            self._discard(*health.work)
+            self.count -= health.count
+            self.health = None
+            raise Spoilt
 
-    def _choose_method(self, warmup: Warmup) -> None:
-        if reason := hand_over(warmup, self.engine):
-            self.notices.append(changed_method(reason, self.options.skeleton))
+    def _mend(self, fault: Fault, health: Health) -> bool:
+        """Warm up again without the cause of a late fault, unless the options rule that out."""
+        options = self.options
+        if fault.cause.is_of_thinning:
+            is_possible = options.may_adjust and not (options.skeleton or options.bound)
+        else:  # A path that PyMC has stored cannot go on through another map.
+            is_possible = not (options.subsample or options.sticky or (self.record > self.may_redo))
+        if not is_possible:
+            self._warn(fault)
+            if fault.cause is Cause.WRONG_CODE:
+                self.notices.append(messages.came_before(health.earlier + health.count, False))
+            return False
+        self.warmup = warmup = Warmup(_LATE_WARMUP)
+        warmup.tried += ["thinning"] * self.candidate.is_adjusted
+        self.candidate = warmup.mend(self.candidate, fault) or self.candidate
+        self.notices.append(messages.came_before(health.earlier + health.count, self.may_redo))
+        return True
+
+    def _warn(self, fault: Fault) -> None:
+        self.notices.append(messages.unmended(fault, self.options, self._setting.source))
 
     def _violation(self) -> SamplingError:
         assert self.options.bound is not None
-        trial = self.engine.process.trial
+        anchor, trial = self.engine.anchor, self.engine.process.trial
         return SamplingError(
-            f"{self.options.bound.complaint(self.engine.anchor, trial, self.layout)} Raise it (it "
+            f"{self.options.bound.complaint(anchor, trial, self.candidate.layout)} Raise it (it "
             "applies on PyMC's unconstrained scale), or leave `bound` out and ZigZag will learn "
             "one."
         )

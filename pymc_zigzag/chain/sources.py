@@ -11,7 +11,7 @@ from pymc.model import Model
 from pytensor.graph.basic import Variable
 
 from pymc_zigzag.base.notices import Notice
-from pymc_zigzag.chain.health import changed_method, thinning_at_a_jump
+from pymc_zigzag.density.fault import Cause, Fault
 from pymc_zigzag.density.runner import Evaluator
 from pymc_zigzag.density.source import Source
 from pymc_zigzag.model.canonical import canonical, unknown_ops
@@ -32,7 +32,8 @@ from pymc_zigzag.subsampling.split import Split
 from pymc_zigzag.transport.recentring import RecentringSource
 from pymc_zigzag.transport.roles import Roles
 from pymc_zigzag.transport.source import worth_trying
-from pymc_zigzag.tuning.choice import first_method
+from pymc_zigzag.warmup.candidate import new_method
+from pymc_zigzag.warmup.messages import changed_method, unmended
 
 _log = logging.getLogger("pymc.zigzag")
 
@@ -61,12 +62,12 @@ def compile_source(
     require_jit()
     if options.bound is not None:
         options.bound.check_size(Layout.of(model, variables, point))
-    with announced(), in_background(type(first_method(options, 1))):
+    with announced(), in_background(type(new_method(options, 1))):
         source, read = _choose(model, variables, point, options, compile_kwargs, frozen)
         if source.options.method != "adjusted" and not source.options.subsample:
             _heed_jump(source, source.find_jump(point))
         compile_ahead()
-        type(first_method(source.options, 1)).address()  # A source may have changed the options.
+        type(new_method(source.options, 1)).address()  # A source may have changed the options.
     if source.obstacle:
         _call_once(source, point)
         text = f"ZigZag calls the model through Python, which is slower: {source.obstacle}."
@@ -84,7 +85,7 @@ def _heed_jump(source: Source, names: list[str]) -> None:
         source.options = replace(options, method="adjusted", bound=None)
         source.notices.append(changed_method(finding, skeleton=False))
     elif names:
-        source.notices.append(thinning_at_a_jump(finding, options))
+        source.notices.append(unmended(Fault(Cause.DISCONTINUITY, finding), options, source))
 
 
 def _call_once(source: Source, point: Point) -> None:

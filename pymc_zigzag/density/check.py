@@ -1,4 +1,4 @@
-"""How a rewrite of the model checks itself against the model, while a chain runs."""
+"""How a chain checks its code, its method and any rewrite of the model, while it runs."""
 
 import sys
 from enum import Enum, auto
@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_zigzag.density.density import Density
+from pymc_zigzag.density.fault import Fault
+from pymc_zigzag.density.ledger import Ledger
 from pymc_zigzag.model.layout import Point
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.state import Draws
 
 AnyPlan = Any  # What a set-up leaves for the chains. Each `Source` has its own kind.
-
-_SHARE = 0.08  # Of a chain's work, what its checks may take.
 
 
 class Moment(Enum):
@@ -24,13 +24,14 @@ class Moment(Enum):
 
 
 class Scene(NamedTuple):
-    """What a check may look at. It must leave the chain as it is, but for the tally of work."""
+    """What a check may look at. It must leave the chain as it is, but for the ledger."""
 
     source: Any
     plan: AnyPlan
     density: Density
     point: Point  # For the variables of other steps.
     engine: Engine
+    ledger: Ledger
 
 
 class Check:
@@ -40,20 +41,18 @@ class Check:
 
     def __init__(self, seed: int) -> None:
         self.rng = np.random.default_rng([seed, 2])
-        self.work = self.spent = 0.0  # In passes over the data: the chain's, and the check's.
 
     def watch(self, scene: Scene, draws: Draws, tuning: bool) -> None:
         """See the latest draws, in the chain's coordinates."""
-        self.work += draws.stats["n_passes"].sum()
 
-    def test(self, scene: Scene, moment: Moment) -> str | None:
-        """What is wrong where the chain is, if anything."""
+    def test(self, scene: Scene, moment: Moment) -> Fault | None:
+        """Say what is wrong where the chain is, if anything."""
         raise NotImplementedError
 
-    def is_due(self, moment: Moment, passes: float) -> bool:
+    def is_due(self, scene: Scene, moment: Moment, passes: float) -> bool:
         """The end of warm-up is always tested, and the rest as the share of the work allows."""
-        return moment is Moment.END_OF_WARMUP or self.spent + passes <= _SHARE * self.work
+        return moment is Moment.END_OF_WARMUP or scene.ledger.affords(self, passes)
 
-    def charge(self, engine: Engine, n_grad: int, passes: float) -> None:
-        self.spent += passes
-        engine.tally.charge(n_grad, passes)
+    def charge(self, scene: Scene, n_grad: int, passes: float) -> None:
+        scene.ledger.note_check(self, passes)
+        scene.ledger.charge(n_grad, passes)

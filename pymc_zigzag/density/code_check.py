@@ -1,22 +1,25 @@
 """A running check that the model's machine code gives NumPy's numbers where the chain is."""
 
 from pymc_zigzag.density.check import Check, Moment, Scene
-
-_COST_OF_KERNEL = 700  # What the sampler adds to a gradient, in the units of a program's cost.
+from pymc_zigzag.density.fault import Cause, Fault
+from pymc_zigzag.process.kernel import Method
 
 
 class CodeCheck(Check):
     """Other steps' variables can lead the code anywhere, so beside them no test is skipped."""
 
-    def test(self, scene: Scene, moment: Moment) -> str | None:
+    def test(self, scene: Scene, moment: Moment) -> Fault | None:
         density = scene.density
         call = density.binding.call
-        if (program := call.program) is None:
+        if (program := call.program) is None or moment in (Moment.GLANCE, Moment.WINDOW):
             return None
-        passes = program.cost_in_numpy / (program.cost + _COST_OF_KERNEL)
-        if not (density.target.others or self.is_due(moment, passes)):
+        passes = program.cost_in_numpy / (program.cost + Method.upkeep(0))
+        if not (density.target.others or self.is_due(scene, moment, passes)):
             return None
-        fault, count = call.check_code(density.target_position(scene.engine.anchor.x))
-        self.spent += passes
-        scene.engine.tally.charge(count, count * (not density.noisy))
-        return fault
+        text, count = call.check_code(density.target_position(scene.engine.anchor.x))
+        scene.ledger.note_check(self, passes)
+        scene.ledger.charge(count, count * (not density.noisy))
+        if text is None:
+            return None
+        scene.engine.reevaluate()  # PyTensor's code has taken over.
+        return Fault(Cause.WRONG_CODE, text)

@@ -13,6 +13,8 @@ from pymc_zigzag.process.state import Draws
 from pymc_zigzag.tuning.adaptation import Adaptation
 from pymc_zigzag.tuning.windows import Windows
 
+_UNKNOWN_COST = 50_000
+
 
 class Density:
     """A model's exact logp on its own unconstrained scale, for one chain in one process.
@@ -27,6 +29,7 @@ class Density:
         self.binding, self.foreign = binding, binding.call.foreign
         self.target, self.layout = binding.target, binding.target.layout
         self.initial_layout = self.layout  # Its continuous variables, as PyMC holds them.
+        self.cost = self.foreign.cost or _UNKNOWN_COST  # The operations of one gradient.
 
     def draw_from(self, random: Random) -> None:
         """Take the generator for any noise in the gradient."""
@@ -62,8 +65,9 @@ class Density:
             return engine.place(self.position(point))
         return engine.reevaluate() if changed else None
 
-    def refit(self, engine: Engine, windows: Windows, poll: Poll) -> None:
-        """At the end of a window: change the coordinates, if its draws show better ones."""
+    def refit(self, engine: Engine, windows: Windows, poll: Poll) -> bool:
+        """Change the coordinates if a window's draws show better ones, and say whether it did."""
+        return False
 
     def finish(self, draws: Draws, rng: np.random.Generator) -> None:
         """Turn the engine's draws into the model's, in place."""

@@ -12,7 +12,7 @@ class Reparameterization:
 
     format: ClassVar[int] = 1  # The earliest stored format that holds it.
     is_identity: ClassVar[bool] = True
-    is_costly: ClassVar[bool] = False  # Whether a point costs far more than its entries.
+    is_costly: bool = False  # Whether a point costs far more than its entries.
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
         """The model's vector, from the chain's along the last axis."""

@@ -11,6 +11,7 @@ from scipy import sparse
 from pymc_zigzag.base.notices import Notice
 from pymc_zigzag.density.check import AnyPlan, Check, Scene
 from pymc_zigzag.density.density import Density
+from pymc_zigzag.density.fault import Fault
 from pymc_zigzag.density.runner import Poll
 from pymc_zigzag.model.layout import Point
 from pymc_zigzag.model.target import Binding, Target
@@ -22,6 +23,16 @@ class Setup(NamedTuple):
     n_grad: int  # Evaluations of the model, which count in warm-up.
     notices: list[Notice]
     n_passes: float = 0.0  # Further passes over the data, which count in the first kept draw.
+
+
+class Offer(NamedTuple):
+    """Another map, which warm-up may try."""
+
+    name: str
+    plan: AnyPlan
+    cost: float  # The operations of one gradient.
+    least_gradients: float  # Per effective sample, at its best.
+    margin: float  # The factor by which it must be the cheaper.
 
 
 def digest(arrays: Iterable[Any]) -> str:
@@ -41,6 +52,8 @@ class Source:
     alike get the same one, wherever they run, and the chain that does the work is charged for it.
     Each chain then climbs from its own jitter, and keeps that set-up only at the same mode.
     """
+
+    remedy = ""  # What the user should do about a failed check that cannot be mended.
 
     def __init__(self, target: Target, options: Options) -> None:
         self.target, self.options, self.layout = target, options, target.layout
@@ -96,16 +109,15 @@ class Source:
         """The plan for the mode that one chain reaches from its own jitter of `point`."""
         raise NotImplementedError
 
+    def other_maps(self, plan: AnyPlan) -> list[Offer]:
+        return []
+
     def check(self, plan: AnyPlan, seed: int) -> Check | None:
         """What checks one chain's density, if that is a rewrite of the model."""
         return None
 
-    def mend(self, scene: Scene, fault: str, poll: Poll) -> Setup:
+    def mend(self, scene: Scene, fault: Fault, poll: Poll) -> Setup:
         """Another plan, for a chain whose check has failed in warm-up; or else a refusal."""
-        raise NotImplementedError
-
-    def remedy(self) -> str:
-        """What the user should do about a check that has failed later."""
         raise NotImplementedError
 
     def prepare(self, point: Point, tune: bool, poll: Poll = lambda: None) -> Setup:

@@ -33,14 +33,11 @@ from pymc_zigzag.process.state import (
 )
 from pymc_zigzag.process.structs import Matrix, Struct, Vector
 from pymc_zigzag.process.whitening import Whitening
+from pymc_zigzag.tuned import TUNED, Tuned
 
 MARKS = (0.25, 0.5, 0.75, 1.0)  # The shares of a trajectory at which its progress is noted.
 
-# The share of moves that are made and accepted. Higher takes shorter steps; lower sticks in necks.
-_TARGET_ACCEPTANCE = 0.7
 _REFRESHMENT = 0.05  # Flips per trajectory. Reversals alone would keep a flat target on one line.
-_JITTER = 0.3  # The scale of the Laplace law of the log of the step.
-_USUAL = 0.8  # The log of the steepness may exceed its mean by this much before steps shrink.
 _MEMORY = 30  # The most trajectories that the step size remembers of an earlier whitening.
 _LEAST_UNSEEN = 1e-3  # In logp. Less may be rounding.
 _LONGEST_STEP = 1.0  # In standard deviations.
@@ -75,6 +72,7 @@ class Trajectory(Struct):
 
 
 class Adjusted(Method):
+    tuned: Tuned
     step_size: float = 0.3
     length: float = 2.1  # Of a trajectory, on average.
     steepness: float = 1.0  # The mean of `_steepness` in warm-up.
@@ -84,10 +82,11 @@ class Adjusted(Method):
     progress: Progress
 
     has_path = False
+    cost_per_coordinate = 5
 
     def __init__(self, size: int) -> None:
         trajectory = Trajectory(first_velocity=np.zeros(size), latest=Evaluation(size))
-        super().__init__(trajectory=trajectory, progress=Progress(np.zeros((0, size))))
+        super().__init__(tuned=TUNED, trajectory=trajectory, progress=Progress(np.zeros((0, size))))
 
     def rescale(self, old: Whitening, new: Whitening, afresh: bool) -> None:
         self.n_tuned = 0 if afresh else min(self.n_tuned, _MEMORY)
@@ -127,7 +126,8 @@ def move(process: Process, state: Adjusted) -> int:
 def _begin(process: Process, state: Adjusted) -> None:
     """A fixed step would confine the chain to a lattice, and a fixed length could resonate."""
     particle, trajectory, random = process.particle, state.trajectory, process.random
-    trajectory.jitter = _JITTER * (exponential(random) - exponential(random))
+    trajectory.jitter = state.tuned.lengthening * exponential(random)
+    trajectory.jitter -= state.tuned.shortening * exponential(random)
     shrinkage = _shrinkage(state, process.anchor)
     trajectory.step_size = state.step_size * math.exp(trajectory.jitter - shrinkage)
     length = min(state.length, process.interval) * (0.5 + uniform(random))
@@ -145,6 +145,12 @@ def _begin(process: Process, state: Adjusted) -> None:
 
 
 @inner
+def _log_density(state: Adjusted, jitter: float) -> float:
+    """The jitter has an asymmetric Laplace law."""
+    return min(-jitter / state.tuned.lengthening, jitter / state.tuned.shortening)
+
+
+@inner
 def _steepness(point: Evaluation) -> float:
     """The log of the largest slope, which is about one over the width of a neck."""
     largest = 1.0
@@ -156,7 +162,7 @@ def _steepness(point: Evaluation) -> float:
 @inner
 def _shrinkage(state: Adjusted, point: Evaluation) -> float:
     """How much shorter than usual the steps from `point` are, on the log scale."""
-    return max(_steepness(point) - state.steepness - _USUAL, 0.0)
+    return max(_steepness(point) - state.steepness - state.tuned.usual_steepness, 0.0)
 
 
 @inner
@@ -217,7 +223,7 @@ def _accept_or_reject(process: Process, state: Adjusted) -> bool:
         _tune_step_size(state, acceptance * moving)
         state.steepness += (_steepness(anchor) - state.steepness) / state.n_tuned**_COOLING
 
-    log_ratio += (abs(trajectory.jitter) - abs(jitter_back)) / _JITTER
+    log_ratio += _log_density(state, jitter_back) - _log_density(state, trajectory.jitter)
     if log_ratio > -exponential(process.random):
         process.tally.n_switches += trajectory.n_switches
         copy_evaluation(end, anchor)
@@ -279,6 +285,6 @@ def _tune_step_size(state: Adjusted, acceptance: float) -> None:
     """Take a step of stochastic approximation, on its log."""
     state.n_tuned += 1.0
     size = state.step_size * math.exp(
-        _GAIN * (acceptance - _TARGET_ACCEPTANCE) / state.n_tuned**_COOLING
+        _GAIN * (acceptance - state.tuned.acceptance) / state.n_tuned**_COOLING
     )
     state.step_size = min(max(size, 1e-12), _LONGEST_STEP)

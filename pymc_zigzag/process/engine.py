@@ -30,17 +30,17 @@ class Engine:
         self.switches: list[tuple[np.ndarray, np.ndarray]] = []
 
     def link(
-        self, model: Foreign, precision: float, random: Random, excess_rate: Callback | None = None
+        self,
+        model: Foreign,
+        precision: float,
+        random: Random,
+        tally: Tally,
+        excess_rate: Callback | None = None,
     ) -> None:
         """Give it what lies outside, and holds in one process of the operating system only."""
         self.process.model, self.process.precision, self.process.random = model, precision, random
+        self.process.tally = tally
         self.process.excess_function = Foreign.of(excess_rate) if excess_rate else Foreign()
-
-    def restart(self) -> None:
-        """Forget all but the tally and what is linked."""
-        old, self.process, self.method = self.process, Process(len(self.anchor.z)), Method()
-        for name in ("tally", "precision", *Process.unpickled):
-            setattr(self.process, name, getattr(old, name))
 
     @property
     def anchor(self) -> Evaluation:
@@ -54,9 +54,10 @@ class Engine:
     def whitening(self) -> Whitening:
         return self.process.coordinates.whitening()
 
-    def launch(self, method: Method, rng: np.random.Generator) -> None:
+    def launch(self, rng: np.random.Generator, tuning: bool) -> None:
         """Draw the velocities and the exponential clocks."""
-        self.method, particle, size = method, self.process.particle, len(self.anchor.z)
+        self.process.tuning = tuning
+        particle, size = self.process.particle, len(self.anchor.z)
         particle.velocity[:], particle.heading[:] = rng.choice([-1.0, 1.0], size), 0.0
         particle.clock[:] = rng.standard_exponential(size)
 

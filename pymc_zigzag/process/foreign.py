@@ -34,10 +34,9 @@ class Context(Struct):
 
     # The caller sets it to 0. Once `out` is filled, it is how often the model was evaluated.
     evaluations: int
-    partial: bool  # The caller has no use for the gradient in the second block; see `blocks.py`.
 
 
-EVALUATIONS, PARTIAL = (Context.fields[name].slot for name in ("evaluations", "partial"))
+EVALUATIONS = Context.fields["evaluations"].slot
 CONTEXT_LENGTH = len(Context.fields)
 
 

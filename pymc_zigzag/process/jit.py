@@ -105,5 +105,6 @@ def _stamp(function: Callable[..., Any]) -> str:
 
 @functools.cache
 def _digest(folder: Path) -> str:
-    paths = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+    here = Path(__file__).parent
+    paths = sorted({*folder.glob("*.py"), *here.glob("*.py"), here.parent / "tuned.py"})
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:8]

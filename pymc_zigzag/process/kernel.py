@@ -16,6 +16,7 @@ from pymc_zigzag.process.whitening import Whitening
 # A sound run misses a switch now and then. A draw is in trouble if it misses more than this many,
 # plus this share of those that it makes.
 _MOST_MISSED, _MOST_MISSED_SHARE = 10.0, 0.1
+_COST_OF_MOVE = 700
 
 
 class Method(Struct):
@@ -23,6 +24,12 @@ class Method(Struct):
 
     address: ClassVar[Address]  # Of the kernel.
     has_path: ClassVar[bool] = True  # Whether it follows the continuous process.
+    cost_per_coordinate: ClassVar[float] = 15
+
+    @classmethod
+    def upkeep(cls, size: int) -> float:
+        """The operations that the method adds to a gradient, at about a nanosecond each."""
+        return _COST_OF_MOVE + cls.cost_per_coordinate * size
 
     def recentre(self, process: Process, old: Whitening) -> None:
         """The process has new coordinates, whose origin is the anchor unless this moves it."""
@@ -36,10 +43,6 @@ class Method(Struct):
     def has_met_walls(self) -> bool:
         """Whether the density may end or jump, which its gradients would not show."""
         return False
-
-    def strain(self, process: Process) -> np.ndarray:
-        """For each coordinate, a measure of its part in the cost of a draw."""
-        return np.abs(process.anchor.gradient)
 
     def beyond_jump(self) -> np.ndarray | None:
         """A point just beyond a wall or jump that was met."""
@@ -99,5 +102,7 @@ def _record(process: Process, draws: Draws, row: int) -> None:
     stats.n_discontinuities, tally.n_discontinuities = tally.n_discontinuities, 0
     stats.reached_max_grad, tally.reached_max_grad = tally.reached_max_grad, False
     is_astray = stats.missed_switches > _MOST_MISSED + _MOST_MISSED_SHARE * stats.n_switches
-    stats.diverging = is_astray or stats.reached_max_grad or stats.n_discontinuities > 0
+    is_cut_short = stats.reached_max_grad and not stats.adjusted  # A shorter trajectory is exact.
+    stats.diverging = is_astray or is_cut_short or stats.n_discontinuities > 0
+    process.n_evaluations += process.draw_cost
     process.draw_cost, process.since_draw = 0, 0.0

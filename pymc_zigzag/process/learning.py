@@ -18,29 +18,7 @@ from pymc_zigzag.process.jit import inline, inner, vectorised
 from pymc_zigzag.process.rate_bound import RateBound, prediction, width
 from pymc_zigzag.process.state import Process
 from pymc_zigzag.process.structs import Struct, Vector
-
-
-class Tuned(Struct):
-    """All tuned numbers of the bound. Each trades gradients, which a wider bound costs, against
-    missed switches, and `benchmarks/bound.py` shows by how much."""
-
-    memory: float = 1000  # Gradients. Longer remembers rare steep places, and pays everywhere.
-    recent_decay: float = 0.9  # Slower covers a rough region longer after the chain has left it.
-    peak_share: float = 0.15  # `a`
-    calm_share: float = 0.6  # `b` where nothing is rough.
-    rough_share: float = 1.15  # What `b` gains per unit of roughness.
-    unusual_share: float = 0.27  # `c`, for places where the curvature changes fast.
-    curvature_gain: float = 0.2  # Higher follows the local curvature sooner, and its noise.
-    curvature_return: float = 0.02  # The pull back to the usual curvature.
-    most_surprise: float = 10  # Slopes. One wild gradient may widen the bound about this much.
-    patience: float = 10_000  # Switches without a miss that lower the safety by a factor e.
-    largest_rise: float = 0.3  # In the log of the safety, for one miss.
-    least_log_safety: float = -0.2
-    noise_width: float = 3.2  # The offset, in sds of the gap between two noisy gradients.
-    noise_memory: float = 200  # Pairs of noisy gradients.
-
-
-TUNED = Tuned()
+from pymc_zigzag.tuned import TUNED, Tuned
 
 # Guards, which no ordinary run meets.
 _LEAST_SLOPE = 1e-6  # Keeps candidates coming on an exact Gaussian, at next to no cost.

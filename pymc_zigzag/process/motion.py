@@ -23,14 +23,13 @@ def flip(process: Process, i: int) -> None:
 
 
 @inner
-def toggle(process: Process, first: int, stop: int) -> None:
-    """At the anchor, let one coordinate, or all, come to rest or go on. Settle there afterwards."""
-    particle, size = process.particle, len(process.particle.velocity)
-    for i in range(first, stop):
-        velocity = particle.velocity[i]
-        particle.velocity[i] = particle.heading[i] if velocity == 0.0 else 0.0
-        particle.heading[i] = velocity
-    _append(process.log, 0.0, size + (first if stop == first + 1 else size))
+def toggle(process: Process, i: int) -> None:
+    """At the anchor, let coordinate `i` come to rest or go on. Settle there afterwards."""
+    particle = process.particle
+    velocity = particle.velocity[i]
+    particle.velocity[i] = particle.heading[i] if velocity == 0.0 else 0.0
+    particle.heading[i] = velocity
+    _append(process.log, 0.0, len(particle.velocity) + i)
 
 
 @inner

@@ -30,10 +30,6 @@ class Tally(Struct):
     reached_max_grad: bool
     diverging: bool  # Whether the draw met trouble, under the name that NUTS has for that.
 
-    def charge(self, n_grad: float, n_passes: float) -> None:
-        self.n_grad += int(n_grad)
-        self.n_passes += n_passes
-
 
 STATS = np.dtype([(name, field.annotation) for name, field in Tally.fields.items()], align=True)
 
@@ -75,8 +71,7 @@ class SwitchLog(Struct):
 
     The first `n_settled` have their process time. Those up to `n_logged` came after the anchor,
     have their time since the anchor, and may still be taken back. Of `d` coordinates, `d + i`
-    stands for coordinate `i` coming to rest or going on, and `2d` for all doing so. Those entries
-    are settled at once.
+    stands for coordinate `i` coming to rest or going on, and is settled at once.
     """
 
     time: Vector
@@ -112,9 +107,10 @@ class Process(Struct):
     tuning: bool
     time: float  # At the anchor.
     since_draw: float
-    draw_cost: int  # Evaluations since the last draw.
+    draw_cost: int  # The evaluations since the last draw.
+    n_evaluations: int  # Those of the draws since warm-up last set it to 0.
 
-    unpickled = ("model", "random", "excess_function")
+    unpickled = ("model", "random", "excess_function", "tally")
 
     def __init__(self, size: int) -> None:
         super().__init__(particle=Particle(size), log=SwitchLog(size), tally=Tally())

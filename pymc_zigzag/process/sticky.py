@@ -147,7 +147,7 @@ def _land_or_leave(process: Process, state: Sticky, i: int) -> bool:
     log_r = math.log(state.leaving[i] / unit)
     cost = other.potential - anchor.potential + (log_r if resting else -log_r)
     if is_finite(other) and cost < exponential(process.random):
-        toggle(process, i, i + 1)
+        toggle(process, i)
         settle(process, other, 0.0)
     elif not resting:
         anchor.z[i] = onward

@@ -78,7 +78,8 @@ class Thinning(Method):
     def has_met_walls(self) -> bool:
         return self.search.has_met_any
 
-    def strain(self, process: Process) -> np.ndarray:
+    def strain(self) -> np.ndarray:
+        """Measure each coordinate's part in the cost of a draw."""
         return self.bound.offset + np.sqrt(self.bound.slope)
 
     def beyond_jump(self) -> np.ndarray | None:

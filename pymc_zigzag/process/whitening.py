@@ -1,6 +1,6 @@
 """The map from the process's coordinates to the model's.
 
-It is `y = centre + L z`, and then the bends: those of `marginal.py`, and those of `shear.py`.
+It is `y = centre + L z`, and then the transforms of `marginal.py`.
 """
 
 import math
@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_zigzag.process import marginal, shear
+from pymc_zigzag.process import marginal
 from pymc_zigzag.process.jit import inner, vectorised
 from pymc_zigzag.process.structs import Integers, Matrix, Struct, Vector
+
+_COST_OF_BASIS, _COST_OF_BEND = 0.5, 12  # Per entry, and per coordinate.
 
 
 class Whitening(NamedTuple):
@@ -27,7 +29,6 @@ class Whitening(NamedTuple):
     stretch: np.ndarray
     speed: np.ndarray
     marginals: np.ndarray
-    shears: np.ndarray = shear.NO_SHEARS
 
     @classmethod
     def diagonal(cls, centre: np.ndarray, scale: np.ndarray) -> "Whitening":
@@ -52,17 +53,24 @@ class Whitening(NamedTuple):
 
     @property
     def is_linear(self) -> bool:
-        return not (self.marginals.size or self.shears.size)
+        return not self.marginals.size
+
+    @property
+    def cost(self) -> float:
+        """The operations that it adds to a gradient, at about a nanosecond each."""
+        return _COST_OF_BASIS * self.basis.size + _COST_OF_BEND * len(
+            marginal.transformed(self.marginals)
+        )
 
     def bend(self, y: np.ndarray) -> np.ndarray:
         """Turn rows of `y` into rows of `x`, in place."""
-        return shear.apply(self.shears, marginal.apply(self.marginals, y))
+        return marginal.apply(self.marginals, y)
 
     def unbend(
         self, x: np.ndarray, gradient: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """From rows of `x` and `∇U`: `y`, the gradient of its potential, and `log |dx/dy|`."""
-        return marginal.invert(self.marginals, *shear.invert(self.shears, x, gradient))
+        return marginal.invert(self.marginals, x, gradient)
 
     def forward(self, z: np.ndarray) -> np.ndarray:
         """`L z`, row by row."""
@@ -96,13 +104,11 @@ class Coordinates(Struct):
     stretch: Vector
     speed: Vector
     marginals: Matrix
-    shears: Matrix
     atoms: Integers  # The coordinates in which `z = 0` stands for `x = 0`, wherever the centre is.
     work: Vector
     # Of each marginal transform, where `to_model` last was: `dx/dy`, and the slope of its log.
     jacobian: Vector
     log_jacobian_slope: Vector
-    shear_slopes: Vector  # The derivative of each shear there.
 
     def __init__(self, whitening: Whitening) -> None:
         super().__init__(atoms=np.zeros(0, np.int64))
@@ -114,7 +120,6 @@ class Coordinates(Struct):
             if array is not vars(self).get(name):
                 setattr(self, name, np.ascontiguousarray(array, float))
         self.jacobian[:], self.log_jacobian_slope[:] = 1.0, 0.0
-        self.shear_slopes = np.zeros(len(self.shears))
 
     def whitening(self) -> Whitening:
         return Whitening(*(getattr(self, name) for name in Whitening._fields))
@@ -159,7 +164,6 @@ def to_model(c: Coordinates, z: np.ndarray, x: np.ndarray) -> float:
             x[i] = origin + unit * value
             c.jacobian[i], c.log_jacobian_slope[i] = first, second / (unit * first)
             log_jacobian += math.log(first)
-    shear.apply_to_point(c.shears, x, c.shear_slopes)
     for k in range(len(c.atoms)):
         i = c.atoms[k]
         x[i] = 0.0 if z[i] == 0.0 else x[i]
@@ -170,10 +174,7 @@ def to_model(c: Coordinates, z: np.ndarray, x: np.ndarray) -> float:
 def pull_back(c: Coordinates, output: np.ndarray, gradient: np.ndarray) -> None:
     """`∇U` in `z`, from the model's `output` at the position that `to_model` last mapped."""
     for i in range(len(gradient)):
-        c.work[i] = output[i + 1]
-    shear.pull_back(c.shears, c.shear_slopes, c.work)
-    for i in range(len(gradient)):
-        c.work[i] = -(c.work[i] * c.jacobian[i] + c.log_jacobian_slope[i]) * c.scale[i]
+        c.work[i] = -(output[i + 1] * c.jacobian[i] + c.log_jacobian_slope[i]) * c.scale[i]
     _mix(c.basis, c.stretch, c.work, gradient)
     for i in range(len(gradient)):
         gradient[i] *= c.speed[i]

@@ -39,16 +39,16 @@ class Run(NamedTuple):
 def in_threads(job: Job, starts: Starts, cores: int, progressbar: bool) -> Run:
     """The kernel releases the GIL, so threads run side by side and share the compiled model.
 
-    As in `pm.sample`, every initial point is checked before any chain runs and the clock starts.
+    As in `pm.sample`, every initial point is checked before any chain runs.
     The clock stops while a method that warm-up changes to is compiled.
     """
-    tasks = [Task(job, point, rng) for point, rng in starts]
+    tasks: list[Task] = []
     futures: list[Future[Outcome]] = []
     interrupted, began = False, clock()
     with ThreadPoolExecutor(cores, "zigzag") as pool:
         try:
-            for task in tasks:  # Here Ctrl-C reaches the set-up, and chain 0 is charged for it.
-                task.prepare()
+            # Here Ctrl-C reaches the set-up, and chain 0 is charged for it.
+            tasks.extend(Task(job, point, rng) for point, rng in starts)
             futures.extend(pool.submit(task.run) for task in tasks)
             _watch(futures, job, lambda k: tasks[k].chain.count, progressbar, until_error=True)
         except KeyboardInterrupt:
@@ -100,13 +100,10 @@ def _set_up_ahead(job: Job, point: Point, rng: np.random.Generator) -> Setup:
     """Do the set-up here, once for all workers, and return its cost."""
     if not job.source.needs_setup(job.tune > 0):
         return Setup(None, 0, [])
-    chain = Chain(job.source.options, job.source.layout, record=False)
-    chain.attach(job.source, point, copy.deepcopy(rng))
     try:
-        chain.place(point)
+        return Chain(job.source, point, copy.deepcopy(rng), job.tune).cost_of_setup
     except SamplingError:  # It fails again in its worker, and is reported as any failed chain is.
         return Setup(None, 0, [])
-    return chain.prepare(job.tune > 0)._replace(plan=None, notices=[])
 
 
 def _watch(

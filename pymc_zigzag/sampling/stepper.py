@@ -10,24 +10,16 @@ from pymc_zigzag.chain.chain import Chain
 from pymc_zigzag.density.source import Source
 from pymc_zigzag.model.layout import Point
 from pymc_zigzag.process.state import Draws
-from pymc_zigzag.skeleton.paths import Departure
 from pymc_zigzag.skeleton.records import Recorder
 
 
 class Stepper:
     def __init__(
-        self, source: Source, point: Point, rng: np.random.Generator, tune: bool, length: int | None
+        self, source: Source, point: Point, rng: np.random.Generator, tune: int | None
     ) -> None:
-        self.chain = Chain(source.options, source.layout, source.options.skeleton)
+        self.chain = Chain(source, point, rng, tune, record=source.options.skeleton)
         self._recorder = Recorder()
         self._returned: list[bytes] | None = None  # Our variables, as we last left them.
-        self._attach(source, point, rng)
-        self.chain.place(point)
-        self.chain.prepare(tune)
-        self.chain.start(tune, length)
-
-    def _attach(self, source: Source, point: Point, rng: np.random.Generator) -> None:
-        self.chain.attach(source, point, rng)
         self._row: Draws | None = Draws.empty(1, source.returned.size)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -46,23 +38,19 @@ class Stepper:
         """The next values of our variables, their stats, and their part of the skeleton."""
         chain, moved = self.chain, False
         if self._row is None:
-            self._attach(source, point, rng)
-        assert self._row is not None
+            chain.attach(source, point, rng)
+            self._row = Draws.empty(1, source.returned.size)
         if self._returned is not None:
             held = [
                 np.asarray(point[block.value_name]).tobytes() for block in source.returned.blocks
             ]
             moved = held != self._returned
             chain.follow(point, moved)
-        if not tune:
-            chain.end_warmup()
-        chain.fill(self._row)
+        chain.fill(self._row, tune)
 
         values = source.returned.split(self._row.x[0])
         self._returned = [value.tobytes() for value in values.values()]
         record = b""
         if chain.record and chain.warmup is None:
-            record = self._recorder.record(
-                source.path_layout, Departure(*chain.departure), chain.engine, moved
-            )
+            record = self._recorder.record(source.path_layout, chain.departure, chain.engine, moved)
         return values, self._row.stats.item(), record

@@ -1,5 +1,6 @@
 """The work of one chain, as a thread or an executor's worker does it."""
 
+import contextlib
 import functools
 import threading
 from collections.abc import Callable
@@ -10,11 +11,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pymc_zigzag.base.notices import Notice
-from pymc_zigzag.chain.chain import Chain
+from pymc_zigzag.chain.chain import Chain, Spoilt
 from pymc_zigzag.density.source import Setup, Source
 from pymc_zigzag.model.layout import Point
 from pymc_zigzag.process.state import Draws
-from pymc_zigzag.skeleton.paths import Departure, Paths
+from pymc_zigzag.skeleton.paths import Paths
 
 # Unless it is asked for, the skeleton is kept while it has at most this many switches per number
 # that is kept, or is tiny anyway. A switch takes 12 bytes, and a typical run has one per number.
@@ -50,17 +51,10 @@ class _Stopped(Exception):
 class Task:
     def __init__(self, job: Job, point: Point, rng: np.random.Generator) -> None:
         self.job = job
-        self.chain = Chain(job.source.options, job.source.layout, record=job.skeleton is not False)
         self.stop = threading.Event()
-        self.chain.attach(job.source, point, rng, self._poll)
-        self.chain.place(point)
-        self._prepared = False
+        record = job.skeleton is not False
+        self.chain = Chain(job.source, point, rng, job.tune, record, may_redo=True, poll=self._poll)
         self._count = 0  # The draws that are in their place, those of warm-up included.
-
-    def prepare(self) -> None:
-        if not self._prepared:
-            self.chain.prepare(tune=self.job.tune > 0)
-            self._prepared = True
 
     def run(self) -> Outcome:
         """Sample until done or stopped, and return the draws so far."""
@@ -69,11 +63,10 @@ class Task:
         draws = Draws.empty(job.draws, job.kept)
         try:
             self._poll()
-            self.prepare()
-            chain.start(job.tune > 0, job.tune)
-            self._fill(warmup if job.keep_warmup else None, job.tune)
-            chain.end_warmup()
-            self._fill(draws, job.draws)
+            self._fill(warmup if job.keep_warmup else None, job.tune, tuning=True)
+            while self._count < job.tune + job.draws:
+                with contextlib.suppress(Spoilt):
+                    self._fill(draws, job.draws, tuning=False)
         except _Stopped:
             pass
         except KeyboardInterrupt:  # In an executor's worker, which Ctrl-C reaches directly.
@@ -82,20 +75,18 @@ class Task:
         draws = draws.rows(0, max(self._count - job.tune, 0))
         path = None
         if chain.engine.process.log.recording and len(draws.x):
-            path = Paths.of_chain(
-                Departure(*chain.departure), *chain.engine.take_switches(), draws.time[-1]
-            )
+            path = Paths.of_chain(chain.departure, *chain.engine.take_switches(), draws.time[-1])
         kept = min(self._count, job.tune) if job.keep_warmup else 0
         return Outcome(warmup.rows(0, kept), draws, path, chain.notices)
 
-    def _fill(self, kept: Draws | None, count: int) -> None:
+    def _fill(self, kept: Draws | None, count: int, tuning: bool) -> None:
         """Make `count` draws a stretch at a time, so that only what is kept of them adds up."""
         chain, size = self.chain, self.job.source.returned.size
         stretch = Draws.empty(min(count, max(_CELLS_AT_ONCE // size, 1)), size)
         for first in range(0, count, len(stretch.x) or 1):
             before = chain.count
             try:
-                chain.fill(stretch.rows(0, count - first), keep=kept is not None)
+                chain.fill(stretch.rows(0, count - first), tuning, keep=kept is not None)
             finally:  # A chain that is stopped keeps the draws of its last stretch.
                 if kept is not None and chain.count > before:
                     self._store(stretch.rows(0, chain.count - before), kept.rows(first, count))
@@ -115,12 +106,12 @@ class Task:
     def _poll(self) -> None:
         if self.stop.is_set():
             raise _Stopped
-        engine = self.chain.engine
-        if self.job.skeleton is None and engine.switches:
-            numbers = self.job.draws * min(self.job.kept, self.chain.layout.size)
+        chain = getattr(self, "chain", None)  # There is none yet while the set-up runs.
+        if self.job.skeleton is None and chain and chain.health and chain.engine.switches:
+            numbers = self.job.draws * min(self.job.kept, self.job.source.layout.size)
             most = max(_SWITCHES_PER_NUMBER * numbers, _FEW_SWITCHES)
-            if self.chain.health.switches > most:
-                engine.forget_path()
+            if chain.health.switches > most:
+                chain.engine.forget_path()
 
 
 @functools.lru_cache(maxsize=1)
@@ -136,7 +127,8 @@ def run_remotely(job: bytes, point: Point, rng: np.random.Generator, cost: Setup
     """`cost` is that of any set-up that was done for this chain before the job was sent."""
     with _unpickling:
         task = Task(_unpickle(job), point, rng)
-    task.chain.charge(cost)
+    task.chain.ledger.charge(cost.n_grad, cost.n_grad)
+    task.chain.ledger.defer(0, cost.n_passes)
     if threading.current_thread() is not threading.main_thread():
         return task.run()  # The limit below is process-wide, and other tasks share this process.
     with threadpool_limits(1):

@@ -9,7 +9,7 @@ from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.selection.gates import fit_gates, set_gates
 from pymc_zigzag.tuning.adaptation import Adaptation
 from pymc_zigzag.tuning.estimate import estimate_blocks
-from pymc_zigzag.tuning.pace import Pace, choose_pace
+from pymc_zigzag.tuning.pace import longest_memory
 from pymc_zigzag.tuning.start import Evaluate, Start, find_start, jitter, restricted
 
 _DRAWS_IN = 10  # The weight of a coefficient's measured spread, beside the draws in which it is in.
@@ -26,6 +26,7 @@ class StickyAdaptation(Adaptation):
     """
 
     shows_climb = False  # logp rises and falls with the number of coefficients that are in.
+    may_end_early = False  # Warm-up must see rare coefficients come in.
 
     def __init__(
         self,
@@ -41,7 +42,6 @@ class StickyAdaptation(Adaptation):
         self.sticky, self.centred, each = sticky, centred, np.arange(layout.size)
         self.latest_log_kappa = latest_log_kappa
         self.transformable[sticky] = False  # A spike looks like a heavy tail, and must stay at 0.
-        self.may_shear = False
         self.rest = np.setdiff1d(each, sticky)
         self.allowed = np.setdiff1d(each, sticky[log_kappa == -np.inf])
         self.first = np.union1d(self.rest, sticky[log_kappa == np.inf]) if wide else self.allowed
@@ -69,7 +69,7 @@ class StickyAdaptation(Adaptation):
             found = find_start(among, x[free], "diagonal", rng).whitening
         return Start(found.within(free, len(x)), False)
 
-    def review(self, engine: Engine, x: np.ndarray, cost: float, searching: bool) -> None:
+    def review(self, engine: Engine, x: np.ndarray) -> None:
         self.gates = fit_gates(engine, x, self.sticky, self.centred, self.latest_log_kappa)
         set_gates(engine, self.sticky, self.gates.place, self.gates.ratio)
 
@@ -99,10 +99,8 @@ class StickyAdaptation(Adaptation):
         usual = np.quantile(distance, 0.5, weights=moving + 1e-12, method="inverted_cdf")
         return np.clip(distance / max(usual, _USUAL_DISTANCE), 1.0, _TOP_SPEED)
 
-    def pace(self, new: Whitening, y: np.ndarray, old: Pace, cost: float) -> Pace:
-        """Warm-up is never hurried, as it must see rare coefficients come in."""
+    def memory(self, whitening: Whitening, y: np.ndarray) -> float:
         inside = y[:, self.sticky] != 0
         doubtful = np.abs(inside.mean(axis=0) - 0.5) < 0.5 - _SURE
-        series = np.hstack([new.inverse(y - y[-1])[:, self.rest], inside[:, doubtful]])
-        kept = choose_pace(series, old, cost).kept if series.shape[1] else old.kept
-        return Pace(kept, kept)
+        series = np.hstack([whitening.inverse(y - y[-1])[:, self.rest], inside[:, doubtful]])
+        return longest_memory(series) if series.shape[1] else 1.0

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from pymc_zigzag.density.check import Check, Moment, Scene
+from pymc_zigzag.density.fault import Cause, Fault
 from pymc_zigzag.density.runner import Evaluator
 from pymc_zigzag.model.layout import quoted
 from pymc_zigzag.process.state import Draws
@@ -33,7 +34,6 @@ class StickyCheck(Check):
         self.centre, self.spread = np.zeros(len(sticky)), np.ones(len(sticky))
 
     def watch(self, scene: Scene, draws: Draws, tuning: bool) -> None:
-        super().watch(scene, draws, tuning)
         self.seen += len(draws.x)
         if tuning:
             return
@@ -57,7 +57,7 @@ class StickyCheck(Check):
         change = np.nan_to_num(logp, nan=-np.inf) - stats["lp"]
         stats["n_grad"] += len(rows)  # The work is this draw's, however draws are batched.
         stats["n_passes"] += len(rows)
-        self.spent += len(rows)
+        scene.ledger.note_check(self, len(rows))
         log_pseudo = -0.5 * ((own - centre) / spread) ** 2 - np.log(np.sqrt(2 * np.pi) * spread)
         probability = special.expit(np.where(inside, -change, change) - log_pseudo)
         self.probes[which] += 1
@@ -66,21 +66,23 @@ class StickyCheck(Check):
             (inside - probability) ** 2, probability * (1 - probability)
         )
 
-    def test(self, scene: Scene, moment: Moment) -> str | None:
+    def test(self, scene: Scene, moment: Moment) -> Fault | None:
         if moment is Moment.WINDOW:
             return None
-        if self.is_due(moment, 2 * _STATES) and not self._is_the_model(scene):
+        if self.is_due(scene, moment, 2 * _STATES) and not self._is_the_model(scene):
             names = quoted(pair.coefficient.name for pair in scene.source.pairs)
-            return f"the density in which {names} can stick is not the model's"
+            text = f"the density in which {names} can stick is not the model's"
+            return Fault(Cause.WRONG_REWRITE, text)
         if moment is Moment.SAMPLING and (off := self._off()).any():
             labels = map(scene.density.layout.label, self.sticky[off][:5])
-            return f"{quoted(labels)} is not in for the share of the time that the model gives it"
+            text = f"{quoted(labels)} is not in for the share of the time that the model gives it"
+            return Fault(Cause.WRONG_REWRITE, text)
         count, total, squares = self.powers
         self.centre = total / (count + 1)
         scale = scene.engine.whitening.scale[self.sticky]
         self.spread = np.sqrt(squares / (count + 1) - self.centre**2 + scale**2)
         if moment is Moment.SAMPLING:
-            per_draw = _SHARE * self.work / self.seen
+            per_draw = _SHARE * scene.ledger.passes / self.seen
             self.every = int(np.ceil(min(_BURST, len(self.sticky)) / per_draw))
         return None
 
@@ -100,8 +102,8 @@ class StickyCheck(Check):
             state[which] = fresh * (state[which] == 0)
         ours = engine.evaluate(states)[:, 0]
         theirs, size = scene.source.by_the_model(states, scene.point, self.rng)
-        self.charge(engine, _STATES, _STATES)
-        self.spent += _STATES
+        self.charge(scene, _STATES, _STATES)
+        scene.ledger.note_check(self, _STATES)
         with np.errstate(invalid="ignore"):
             close = np.abs(ours - theirs) <= np.sqrt(density.target.precision) * (1 + size)
         return bool((close | ~(np.isfinite(ours) & np.isfinite(theirs))).all())

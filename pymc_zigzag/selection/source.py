@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_zigzag.density.check import AnyPlan, Check, Scene
 from pymc_zigzag.density.density import Density
+from pymc_zigzag.density.fault import Fault
 from pymc_zigzag.density.runner import Poll
 from pymc_zigzag.density.source import Setup, Source
 from pymc_zigzag.model.canonical import lowered
@@ -35,6 +36,8 @@ _ROWS_PER_COEFFICIENT = 2  # With fewer observations, all coefficients together 
 
 class StickySource(Source):
     """`variables` are the continuous ones and then their indicators."""
+
+    remedy = "Drop `sticky`, and pm.sample(step=ZigZag()) gives the indicators a step of their own."
 
     def __init__(
         self,
@@ -78,13 +81,8 @@ class StickySource(Source):
     def check(self, plan: AnyPlan, seed: int) -> Check | None:
         return StickyCheck(seed, self.slabs.sticky) if len(self.slabs.sticky) else None
 
-    def mend(self, scene: Scene, fault: str, poll: Poll) -> Setup:
-        raise SamplingError(f"`sticky` cannot sample this model: {fault}. {self.remedy()}")
-
-    def remedy(self) -> str:
-        return (
-            "Drop `sticky`, and pm.sample(step=ZigZag()) gives the indicators a step of their own."
-        )
+    def mend(self, scene: Scene, fault: Fault, poll: Poll) -> Setup:
+        raise SamplingError(f"`sticky` cannot sample this model: {fault.text}. {self.remedy}")
 
     def values(self, x: np.ndarray) -> Values:
         """By variable, from finished draws."""

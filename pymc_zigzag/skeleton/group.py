@@ -32,7 +32,7 @@ def write(
         "draw_end": (("chain", "draw"), np.array([chain.draw_end for chain in chains])),
         "checksum": ("chain", np.array(checksums, np.int64)),
     }
-    version = max(stored.version_of(path.departure) for path in paths)
+    version = max(path.reparameterization.format for path in paths)
     return xr.Dataset(variables, coords, {"format_version": version, "variables": names})
 
 

@@ -28,7 +28,8 @@ class Paths(NamedTuple):
 
     Each starts at time 0, and the part from `begin` to `end` counts. The switches of chain `c` are
     the entries `first[c]` up to `first[c + 1]` of `time` and `coordinate`, whose codes are those of
-    `SwitchLog`.
+    `SwitchLog`. In a stored path, the code `2d` stands for all `d` coordinates coming to rest or
+    going on.
     """
 
     whitening: Whitening

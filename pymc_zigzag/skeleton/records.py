@@ -62,7 +62,13 @@ class Recorder:
         times, coordinates = engine.take_switches()
         end = engine.process.time
         head = _Head(
-            stored.version_of(departure), flags, self.chain, self.count, len(times), len(part), end
+            departure.reparameterization.format,
+            flags,
+            self.chain,
+            self.count,
+            len(times),
+            len(part),
+            end,
         )
         self.count += 1
         body = _HEAD.pack(*head) + part + times.astype("<f8").tobytes()

@@ -5,6 +5,7 @@ import numpy as np
 from pymc_zigzag.density.reparameterization import IDENTITY, Reparameterization
 from pymc_zigzag.selection.slabs import Slabs
 from pymc_zigzag.skeleton.parsing import Damaged, Parser, require
+from pymc_zigzag.skeleton.shears import Sheared, read_table
 from pymc_zigzag.transport import tape
 from pymc_zigzag.transport.map import Map, Transport
 
@@ -16,6 +17,11 @@ _PLAIN, _SLABS = (
 
 def unpack(parser: Parser, size: int, n_indicators: int) -> tuple[Reparameterization, np.ndarray]:
     """The reparameterization and the start, for `size` coordinates."""
+    if parser.skips(Sheared.format):
+        table = read_table(parser, size)
+        require(not (n_indicators or parser.skips(Sheared.format)), "its shears are impossible")
+        outer, start = unpack(parser, size, n_indicators)
+        return Sheared(table, outer), start
     kind = _PLAIN if parser.exhausted() else parser.count(_SLABS)
     require(
         kind >= _PLAIN and (kind == _SLABS) == (n_indicators > 0),

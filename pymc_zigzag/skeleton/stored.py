@@ -8,14 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_zigzag.model.layout import Block, Layout
-from pymc_zigzag.process.shear import NO_SHEARS
 from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.skeleton import reparameterizations
 from pymc_zigzag.skeleton.parsing import Parser, require
 from pymc_zigzag.skeleton.paths import Departure, Paths
 
 VERSION = 4
-_SHEARS = 4  # The format that brought them, which also heads their entries.
 _DTYPES = ("float32", "float64", "int8", "int16", "int32", "int64")
 
 # Averages cut a path into pieces of a fixed length, so these bound their work by the stored size.
@@ -43,7 +41,8 @@ def check_version(version: int) -> None:
 def no_path() -> ValueError:
     return ValueError(
         "These draws come from the adjusted method, which follows no exact Zig-Zag path, so there "
-        "is no skeleton. Average over the draws instead."
+        "is no skeleton. Average over the draws, or sample with `skeleton=True`, which thins "
+        "unless logp has a wall or a jump."
     )
 
 
@@ -71,11 +70,6 @@ def layout_from_json(text: str, most_coordinates: int) -> Layout:
     return Layout(blocks)
 
 
-def version_of(departure: Departure) -> int:
-    """The earliest format that holds it."""
-    return _SHEARS if len(departure.whitening.shears) else departure.reparameterization.format
-
-
 def n_codes(size: int, version: int) -> int:
     """How many kinds of switch there are among `size` coordinates."""
     return size if version == 1 else 2 * size + 1
@@ -85,12 +79,10 @@ def pack_departure(departure: Departure) -> np.ndarray:
     """All that is needed to replay the switches, as one vector of little-endian floats."""
     whitening, velocity, reparameterization, start = departure
     counts = np.array([len(whitening.stretch), whitening.marginals.shape[1]])
-    *arrays, shears = whitening
     parts = [
         counts,
         velocity,
-        *(np.ravel(array) for array in arrays),
-        np.r_[_SHEARS, len(shears), shears.T.ravel()] if len(shears) else np.zeros(0),
+        *(np.ravel(array) for array in whitening),
         *reparameterization.pack(start),
     ]
     return np.concatenate(parts, dtype="<f8")
@@ -102,7 +94,6 @@ def unpack_departure(packed: np.ndarray, layout: Layout) -> Departure:
     velocity, centre, scale = parser.floats(3, size)
     basis, stretch, speed = parser.floats(rank, size), parser.floats(rank), parser.floats(size)
     marginals = parser.floats(4, n_marginals)
-    shears = _shears(parser, size) if parser.skips(_SHEARS) else NO_SHEARS
     reparameterization, start = reparameterizations.unpack(parser, size, layout.size - size)
     require(size > 0, "it has no coordinates")
     parser.finish()
@@ -114,19 +105,11 @@ def unpack_departure(packed: np.ndarray, layout: Layout) -> Departure:
     require((scale > 0).all() and (stretch > -1).all(), "its whitening is singular")
     require(((speed > 0) & (speed <= _TOP_SPEED)).all(), "a speed is impossible")
     return Departure(
-        Whitening(centre, scale, basis, stretch, speed, marginals, shears),
+        Whitening(centre, scale, basis, stretch, speed, marginals),
         velocity,
         reparameterization,
         start,
     )
-
-
-def _shears(parser: Parser, size: int) -> np.ndarray:
-    count = parser.length()
-    target, source = parser.integers(size, 2, count)
-    origin, unit, *weights = parser.floats(NO_SHEARS.shape[1] - 2, count)
-    require(count and (target != source).all() and (unit > 0).all(), "its shears are impossible")
-    return np.column_stack([target, source, origin, unit, *weights])
 
 
 def checked_chain(
@@ -145,7 +128,7 @@ def checked_chain(
     unpacked = unpack_departure(departure, layout)
     valid = (
         (coordinate >= 0)
-        & (coordinate < n_codes(layout.n_continuous, version_of(unpacked)))
+        & (coordinate < n_codes(layout.n_continuous, unpacked.reparameterization.format))
         & (coordinate == np.floor(coordinate))
     )
     require(valid.all(), "a switch is of a coordinate that does not exist")

@@ -4,6 +4,7 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_zigzag.density.check import Check, Moment, Scene
+from pymc_zigzag.density.fault import Cause, Fault
 from pymc_zigzag.model.interpreter import survey
 from pymc_zigzag.model.layout import quoted
 from pymc_zigzag.model.missing import advice_on_nan
@@ -12,8 +13,8 @@ from pymc_zigzag.subsampling.functions import Passes
 from pymc_zigzag.subsampling.plan import REPEATS
 from pymc_zigzag.transport.check import TransportCheck
 
-FAR = "the chain has moved far from the centre of `subsample`"
-NOISY = "the batches of `subsample` are too noisy where the chain goes"
+_FAR = Fault(Cause.FAR, "the chain has moved far from the centre of `subsample`")
+_NOISY = Fault(Cause.WRONG_REWRITE, "the batches of `subsample` are too noisy where the chain goes")
 
 _HOPELESS = 6.0  # Passes per unit of time. All rows take 3 to 6.
 _PATIENCE = 300.0  # Passes beyond that rate, which would have paid for a few new centres.
@@ -65,20 +66,19 @@ class SubsamplingCheck(Check):
         self.excess = 0.0  # Passes beyond the hopeless rate, in the latest stretch of warm-up.
 
     def watch(self, scene: Scene, draws: Draws, tuning: bool) -> None:
-        super().watch(scene, draws, tuning)
         allowed = _HOPELESS * scene.engine.process.interval
         for passes in draws.stats["n_passes"] if tuning else ():
             self.excess = max(self.excess + passes - allowed, 0.0)
 
-    def test(self, scene: Scene, moment: Moment) -> str | None:
+    def test(self, scene: Scene, moment: Moment) -> Fault | None:
         plan, engine = scene.plan, scene.engine
         warming = moment is not Moment.SAMPLING
         if warming and scene.density.foreign.share < 1 and self.excess > _PATIENCE:
-            return NOISY if plan.mends else FAR
+            return _NOISY if plan.mends else _FAR
         cost = 2 + REPEATS * scene.density.foreign.share
-        if moment is Moment.GLANCE or not self.is_due(moment, cost):
+        if moment is Moment.GLANCE or not self.is_due(scene, moment, cost):
             return None
-        thorough = self.is_due(Moment.SAMPLING, cost)
+        thorough = self.is_due(scene, Moment.SAMPLING, cost)
         passes = Passes(scene.source.functions, scene.point, lambda: None)
         u = engine.anchor.x.copy()
         with np.errstate(all="ignore"):
@@ -86,12 +86,13 @@ class SubsamplingCheck(Check):
             totals = passes.totals([passes.theta(x)])[:, 0]
             biased, noise = plan.errors(passes, u, totals.sum(axis=0), engine.whitening, self.rng)
             wrong = disagreement(passes, x, totals[:, 0]) if thorough else None
-        self.charge(engine, REPEATS + 1, passes.count)
+        self.charge(scene, REPEATS + 1, passes.count)
         if wrong:
-            return f"`subsample` has misread '{wrong[0]}': {wrong[1]}"
+            return Fault(Cause.WRONG_REWRITE, f"`subsample` has misread '{wrong[0]}': {wrong[1]}")
         if biased.any():
             names = quoted(scene.density.layout.owners(biased))
-            return f"the batches of `subsample` do not average to the full gradient in {names}"
+            text = f"the batches of `subsample` do not average to the full gradient in {names}"
+            return Fault(Cause.WRONG_REWRITE, text)
         if warming and not plan.mends and noise > _LOUDER * (1 + plan.noise):
-            return FAR
+            return _FAR
         return self.of_transport.test(scene, Moment.END_OF_WARMUP) if self.of_transport else None

@@ -91,7 +91,6 @@ class _Adaptation(Adaptation):
 
     def __init__(self, options: Options, layout: Layout, fit: Whitening) -> None:
         super().__init__(options, layout)
-        self.may_shear = False  # They would be fitted to the gradient's noise.
         self.fit = (
             fit if self.kind in ("dense", "low-rank") else Whitening.diagonal(fit.centre, fit.scale)
         )

@@ -17,13 +17,14 @@ from filelock import FileLock
 from pymc_zigzag.base.notices import Notice
 from pymc_zigzag.density.check import AnyPlan, Check, Scene
 from pymc_zigzag.density.density import Density
+from pymc_zigzag.density.fault import Cause, Fault
 from pymc_zigzag.density.runner import Poll
 from pymc_zigzag.density.source import Setup, Source, digest
 from pymc_zigzag.model.layout import Point
 from pymc_zigzag.model.target import Target
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.subsampling import centre, loops
-from pymc_zigzag.subsampling.check import FAR, SubsamplingCheck
+from pymc_zigzag.subsampling.check import SubsamplingCheck
 from pymc_zigzag.subsampling.climb import shares_centre, with_own_start
 from pymc_zigzag.subsampling.design import Design
 from pymc_zigzag.subsampling.deterministics import costly
@@ -37,6 +38,8 @@ _MOST_MENDS = 2  # A new centre, and then all rows.
 
 
 class SubsampledSource(Source):
+    remedy = WITHOUT
+
     def __init__(
         self,
         split: Split,
@@ -91,29 +94,28 @@ class SubsampledSource(Source):
                 return Setup(with_own_start(passes, plan, x, rng), 0, [], passes.count)
         return Preparation(passes, self.options).run(x)
 
-    def check(self, plan: AnyPlan, seed: int) -> Check:
-        return SubsamplingCheck(seed, plan.approximation.fit is not None)
+    def check(self, plan: AnyPlan, seed: int) -> Check | None:
+        return plan and SubsamplingCheck(seed, plan.approximation.fit is not None)
 
-    def mend(self, scene: Scene, fault: str, poll: Poll) -> Setup:
+    def mend(self, scene: Scene, fault: Fault, poll: Poll) -> Setup:
         mends = scene.plan.mends + 1
         if mends > _MOST_MENDS:
-            raise ValueError(f"ZigZag cannot use `subsample` here: {fault}. {self.remedy()}")
+            raise ValueError(f"ZigZag cannot use `subsample` here: {fault.text}. {self.remedy}")
         if mends == _MOST_MENDS:
             plan = scene.plan._replace(
                 expansion=scene.plan.expansion._replace(hessian=np.zeros(0)),
                 design=Design.whole([term.length for term in self.functions.split.terms]),
                 mends=mends,
             )
-            return Setup(plan, 0, [no_gain(f"{fault}, so it starts warm-up again on all rows")])
+            return Setup(
+                plan, 0, [no_gain(f"{fault.text}, so it starts warm-up again on all rows")]
+            )
         preparation = Preparation(Passes(self.functions, scene.point, poll), self.options)
         here = scene.plan.approximation.to_model(scene.engine.anchor.x.copy())
-        setup = preparation.run(here, plain=fault != FAR)
-        text = f"ZigZag found that {fault}. It starts warm-up again, with a new centre."
+        setup = preparation.run(here, plain=fault.cause is not Cause.FAR)
+        text = f"ZigZag found that {fault.text}. It starts warm-up again, with a new centre."
         notices = [*setup.notices, Notice("mended", text, "info")]
         return setup._replace(plan=setup.plan._replace(mends=mends), notices=notices)
-
-    def remedy(self) -> str:
-        return WITHOUT
 
     def open(self, point: Point, plan: AnyPlan = None) -> Density:
         """Before the set-up, which checks the rows, there is only the prior."""

@@ -7,6 +7,7 @@ at which the model has a density and the map has no value, which the chain would
 import numpy as np
 
 from pymc_zigzag.density.check import Check, Moment, Scene
+from pymc_zigzag.density.fault import Cause, Fault
 from pymc_zigzag.density.runner import Evaluator
 from pymc_zigzag.model.layout import quoted
 from pymc_zigzag.process.state import Draws
@@ -28,22 +29,22 @@ class TransportCheck(Check):
         self._mode = ModeWatch(log_mass)
 
     def watch(self, scene: Scene, draws: Draws, tuning: bool) -> None:
-        super().watch(scene, draws, tuning)
         if tuning:
             self._mode.watch(draws)
 
-    def test(self, scene: Scene, moment: Moment) -> str | None:
+    def test(self, scene: Scene, moment: Moment) -> Fault | None:
         density = scene.density
         if moment is Moment.WINDOW:
             return self._mode.close_window()
-        if not (isinstance(density, Transported) and self.is_due(moment, 2 * _PROBES)):
+        if not (isinstance(density, Transported) and self.is_due(scene, moment, 2 * _PROBES)):
             return None
         transport, layout, u = density.fit.transport, density.layout, scene.engine.anchor.x
         hyper, x = transport.map.hyper, transport(u)
         gap = np.abs(transport.backward(x, layout) - u)[transport.map.latent]
         if not (gap < _ROUNDING * (1 + np.abs(u[transport.map.latent]))).all():
             names = quoted(layout.owners(np.isin(np.arange(len(u)), transport.map.latent)))
-            return f"the transport of {names} is not one to one where the chain is"
+            text = f"the transport of {names} is not one to one where the chain is"
+            return Fault(Cause.WRONG_REWRITE, text)
 
         moves = _REACH * scene.engine.whitening.forward(self.rng.normal(size=(_PROBES, len(u))))
         probes = np.tile(u, (2 * _PROBES + 1, 1))
@@ -56,11 +57,12 @@ class TransportCheck(Check):
         lost = np.array([_first_lost(transport, u, probe) for probe in lost])
         inner = density.inner.foreign
         here, *there = Evaluator(inner)(np.vstack([x, lost]))[:, 0]
-        self.charge(scene.engine, 1 + len(lost), (1 + len(lost)) * inner.share)
+        self.charge(scene, 1 + len(lost), (1 + len(lost)) * inner.share)
         if not (np.array(there) > here - _HOPELESS * np.sqrt(len(u))).any():
             return None
         names = quoted(layout.owners(np.isin(np.arange(len(u)), hyper)))
-        return f"the transport does not reach some values of {names} that the model allows"
+        text = f"the transport does not reach some values of {names} that the model allows"
+        return Fault(Cause.WRONG_REWRITE, text)
 
 
 def _first_lost(transport: Transport, u: np.ndarray, probe: np.ndarray) -> np.ndarray:

@@ -7,7 +7,9 @@ sample. No clock has a say, so a seed gives the same draws on any machine.
 
 import numpy as np
 
+from pymc_zigzag.process.kernel import Method
 from pymc_zigzag.transport.fit import Fit, Fitter
+from pymc_zigzag.tuned import TUNED
 from pymc_zigzag.tuning.work import work
 
 _FEWEST_DRAWS = 64  # A dense whitening takes two more per coordinate.
@@ -15,7 +17,9 @@ _LEAST_VALID = 0.75  # The share of the draws that must have a density.
 # Gaussian draws stay out of the necks and tails where a linear whitening loses most, so measured
 # gains are about this power of the predicted ones. A higher one keeps more maps that do not pay.
 _REACH = 2
-_COST_OF_ROW = 0.5  # Of a whitening, per coordinate, in the units of `Map.cost`.
+# A hierarchy's map that straightens this much is worth more than it shows, as the draws of a
+# Gaussian miss the necks of funnels.
+_NOTICEABLE = 1.05
 
 
 def gain(fitter: Fitter, fit: Fit, kind: str) -> float:
@@ -29,7 +33,9 @@ def gain(fitter: Fitter, fit: Fit, kind: str) -> float:
     if valid.mean() < _LEAST_VALID:
         return 0.0
     kind = "diagonal" if kind == "low-rank" else kind  # So few draws would overfit it.
-    before, rank_before = work(x[valid], -plain[valid, 1:], kind)
-    after, rank_after = work(u[valid], -mapped[valid, 1:], kind)
-    cost = (fit.cost if len(map.hyper) else fit.cost_at_rest) + _COST_OF_ROW * size * rank_after
-    return (before / after) ** _REACH * (fit.plain_cost + _COST_OF_ROW * size * rank_before) / cost
+    before, whitening_before = work(x[valid], -plain[valid, 1:], kind)
+    after, whitening_after = work(u[valid], -mapped[valid, 1:], kind)
+    upkeep = Method.upkeep(size)
+    costs = (fit.plain_cost + upkeep + whitening_before) / (fit.cost + upkeep + whitening_after)
+    insurance = TUNED.map_margin if len(map.hyper) and before > _NOTICEABLE * after else 1
+    return (before / after) ** _REACH * costs * insurance

@@ -8,11 +8,9 @@ from pymc_zigzag.density.density import Density
 from pymc_zigzag.density.runner import Poll
 from pymc_zigzag.model.layout import Layout, Point
 from pymc_zigzag.options.options import Options
-from pymc_zigzag.process.blocks import BlockUpdates
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.foreign import Random
 from pymc_zigzag.process.state import Draws
-from pymc_zigzag.process.thinning import Thinning
 from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.transport.fit import Fit, Fitter, Unfit
 from pymc_zigzag.transport.map import Transport
@@ -24,12 +22,7 @@ from pymc_zigzag.tuning.estimate import estimate_blocks, with_couplings
 from pymc_zigzag.tuning.start import Evaluate, Start, start_near
 from pymc_zigzag.tuning.windows import Windows
 
-_GRADIENTS_PER_UPDATE = 6  # What the hyperparameters' own update is expected to take.
-# From this many latent coordinates and gradients per unit of time on, the adjusted method is the
-# faster. With fewer coordinates such a cost is a sign of a funnel, where its fixed step does worse.
-_MANY, _COSTLY_RATE = 500, 8
-_REFITS = (130, 350)  # The map is fitted again at the end of the windows that hold these draws.
-_SAVING = 0.5  # Block updates must cut the cost to this share, as they also slow the mixing.
+_REFITS = (110, 330)  # The map is fitted again at the end of the windows that hold these draws.
 
 
 class Transported(Density):
@@ -41,12 +34,13 @@ class Transported(Density):
         self.roles = roles
         self.inner, self.fit, self.others, self.noisy = inner, fit, fit.others, inner.noisy
         self.foreign = fit.transport.around(inner.foreign)
+        self.cost = fit.cost
 
     def draw_from(self, random: Random) -> None:
         self.inner.draw_from(random)
 
     def adaptation(self, options: Options) -> Adaptation:
-        return _Adaptation(options, self.layout, self.fit, self.noisy)
+        return _Adaptation(options, self.layout, self.fit)
 
     def reparameterization(self) -> Transport:
         return self.fit.transport
@@ -68,23 +62,25 @@ class Transported(Density):
     def refresh(self, point: Point) -> bool:
         return self.inner.refresh(point)
 
-    def refit(self, engine: Engine, windows: Windows, poll: Poll) -> None:
+    def refit(self, engine: Engine, windows: Windows, poll: Poll) -> bool:
         is_due = any(windows.start < count <= windows.count for count in _REFITS)
         if not (self.roles and self.fit.approximate and is_due):
-            return
+            return False
         draws, transport = windows.recent(), self.fit.transport
         if not is_called_for(self.fit, draws):
-            return
+            return False
         values = self.target.values({**self.fit.origin.point, **self.binding.held()})
         fitter = Fitter(self.roles, values, self.inner.foreign, poll)
         found = None
         with np.errstate(all="ignore"), contextlib.suppress(Unfit, TooLarge, np.linalg.LinAlgError):
             found = refit(fitter, self.fit, draws)
-        engine.tally.charge(fitter.count, fitter.count)
+        engine.tally.n_grad += fitter.count
+        engine.tally.n_passes += fitter.count
         if found:
             transport.take_numbers(found[0].map)
             windows.replace_recent(found[1])
             engine.place(found[1].x[-1])
+        return bool(found)
 
     def finish(self, draws: Draws, rng: np.random.Generator) -> None:
         draws.stats["lp"] += self.fit.transport.forward(draws.x)
@@ -95,15 +91,12 @@ class _Adaptation(Adaptation):
 
     shows_climb = False  # In a funnel, logp rises and falls with the scales.
 
-    def __init__(self, options: Options, layout: Layout, fit: Fit, noisy: bool) -> None:
+    def __init__(self, options: Options, layout: Layout, fit: Fit) -> None:
         super().__init__(options, layout)
         self.hyper, self.latent = fit.transport.map.hyper, np.sort(fit.transport.map.latent)
         self.near = fit.hyper.within(self.hyper, layout.size)._replace(centre=fit.start)
-        self.cost, self.cost_at_rest = fit.cost, fit.cost_at_rest
         self.is_decoupled = fit.is_decoupled
         self.is_exact = not (fit.approximate or fit.is_decoupled)
-        self.may_block, self.blocks = len(self.hyper) > 0 and not noisy, False
-        self.may_shear &= not noisy
         self.constrained[self.latent], self.tails[:, self.hyper] = False, fit.tails
 
     def leave(self, evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -112,30 +105,16 @@ class _Adaptation(Adaptation):
     def start(self, evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> Start:
         return start_near(evaluate, self.near, rng)
 
-    def objection(self, rate: float) -> str | None:
-        """Thinning pays for the root of all coordinates' misfits, and the adjusted method less."""
-        if len(self.latent) < _MANY or rate < _COSTLY_RATE:
-            return None
-        return f"{len(self.latent)} latent coordinates that are not Gaussian make thinning costly"
-
-    def review(self, engine: Engine, x: np.ndarray, cost: float, searching: bool) -> None:
-        """Change to block updates, if one factorisation can serve many gradients."""
-        in_blocks = cost * self.cost_at_rest + _GRADIENTS_PER_UPDATE * self.cost
-        if self.may_block and not searching and in_blocks < _SAVING * cost * self.cost:
-            if type(engine.method) is Thinning:
-                engine.method = BlockUpdates(engine.method, self.hyper)
-            self.blocks, self.may_shear = True, False
-
     def whitening(
         self, old: Whitening, x: np.ndarray, gradient: np.ndarray, bounded: bool, searching: bool
     ) -> Whitening:
-        if not self.blocks and self.kind == "dense":
+        if self.kind == "dense":
             return super().whitening(old, x, gradient, bounded, searching)
         # A decoupled map leaves correlations among the latent coordinates.
         is_white = searching or not self.is_decoupled
         kind = "diagonal" if self.kind == "low-rank" and is_white else self.kind
         blocks = [("dense", self.hyper), (kind, self.latent)]
         new = estimate_blocks(blocks, old, x, gradient, bounded)
-        if self.blocks or searching or self.is_exact or self.kind != "low-rank":
+        if searching or self.is_exact or self.kind != "low-rank":
             return new
         return with_couplings(new, self.hyper, x, gradient, bounded)

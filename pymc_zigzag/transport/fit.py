@@ -13,6 +13,7 @@ from pymc_zigzag.density.source import digest
 from pymc_zigzag.model.interpreter import Values
 from pymc_zigzag.model.layout import quoted
 from pymc_zigzag.process.foreign import Foreign
+from pymc_zigzag.process.kernel import Method
 from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.transport.building import MapBuilder
 from pymc_zigzag.transport.map import Transport
@@ -26,7 +27,6 @@ _ROUNDS = 8  # Of quadratic approximations and hyperparameters in turn. Three or
 _MOST_ANGLES = 256  # They are hyperparameters, whose whitening is dense.
 _LEAST_PIVOT = 1e-11  # Below it, `Q` is singular but for rounding.
 _MOST_COST = 50  # Times the model's and the kernel's own cost. No gain has made up for more.
-_COST_OF_KERNEL = 700, 15  # A constant, and per coordinate, in the units of `Map.cost`.
 
 
 class Unfit(Exception):
@@ -50,7 +50,6 @@ class Fit(NamedTuple):
     hyper: Whitening  # Of their approximate marginal, centred on its mode.
     plain_cost: float  # Of a gradient without the map, in the units of `Map.cost`.
     cost: float  # With it.
-    cost_at_rest: float  # The same while the hyperparameters rest.
     others: list[str]  # The names of the map's `inputs`.
     approximate: bool  # Whether it has quadratic approximations, which are of one mode.
     start: np.ndarray  # The mode that a chain has reached, in the map's coordinates.
@@ -102,13 +101,10 @@ class Fitter:
             raise Unfit("it has too many angles")
         self._reads += 1
         builder, layout = MapBuilder(self.roles, self.given, self.plain), self.roles.layout
-        own = (
-            (self._model.cost or builder.model_cost)
-            + _COST_OF_KERNEL[0]
-            + _COST_OF_KERNEL[1] * layout.size
-        )
+        own = self._model.cost or builder.model_cost
+        most = _MOST_COST * (own + Method.upkeep(layout.size))
         map = builder.with_numbers(builder.first)
-        transport = Transport(map, map.pattern() if forced else map.pattern(most=_MOST_COST * own))
+        transport = Transport(map, map.pattern() if forced else map.pattern(most=most))
         newton = self._begin(builder, transport)
         x = layout.flatten({variable.name: value for variable, value in self.given.items()})
         marginal = restricted(self.through(transport), map.hyper, np.zeros(layout.size))
@@ -148,12 +144,11 @@ class Fitter:
         if not (np.isfinite(output).all() and transport.least_pivot() > _LEAST_PIVOT):
             raise Unfit("its precision matrix is singular")
         self._require_period(transport, self._at(hyper.centre, map.hyper))
-        costs = own + map.cost(transport.pattern), own + map.cost_at_rest(transport.pattern)
         return Fit(
             transport,
             hyper,
             own,
-            *costs,
+            own + map.cost(transport.pattern),
             [other.name for other in self.roles.others],
             not self.builder.is_exact,
             self._at(hyper.centre, map.hyper),

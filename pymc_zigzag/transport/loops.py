@@ -116,7 +116,7 @@ def forward(position: Pointer, out: Pointer, m: CompiledMap) -> None:
 
 @foreign
 def transported(position: Pointer, out: Pointer, both: Composition) -> None:
-    """`-V` and its gradient. A partial one leaves out the hyperparameters, at far less cost."""
+    """`-V` and its gradient."""
     m, u, output = both.map, view(position, len(both.x)), view(out, len(both.mapped))
     call(both.forward, u, both.mapped)
     if not math.isfinite(both.mapped[0]):
@@ -128,7 +128,7 @@ def transported(position: Pointer, out: Pointer, both: Composition) -> None:
     output[0] -= both.mapped[0]
     gradient = output[1:]
     _pull_back_latent(m, u, gradient)
-    if len(m.hyper) and not both.partial:
+    if len(m.hyper):
         _pull_back_hyper(m, gradient)
 
 

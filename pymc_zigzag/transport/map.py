@@ -16,7 +16,7 @@ from pymc_zigzag.transport.tape import Replay
 from pymc_zigzag.transport.triangles import unwarp
 
 # Rough costs of the loops, in units of about a nanosecond. They only ever meet in ratios.
-_COST_OF_SWEEPS, _COST_OF_ENTRY, _COST_OF_COLUMN, _COST_OF_NODE = 2.5, 2, 25, 6
+_COST_OF_SWEEPS, _COST_OF_ENTRY, _COST_OF_COLUMN, _COST_OF_NODE = 2, 2, 22, 6
 
 
 class Map(NamedTuple):
@@ -49,15 +49,13 @@ class Map(NamedTuple):
         return analyse(self.row, self.column, size, 1 + bool((self.row > size).any()), **limit)
 
     def cost(self, pattern: Pattern) -> float:
-        """Of the map with its reverse sweep."""
+        """Count the operations of the map with its reverse sweep."""
+        if not len(self.hyper):  # The factor never changes.
+            return _COST_OF_ENTRY * len(pattern.row) + _COST_OF_COLUMN / 2 * len(self.latent)
         parts = (
             _COST_OF_ENTRY * (len(self.row) + 2 * len(pattern.row)) + _COST_OF_NODE * self.n_nodes
         )
         return _COST_OF_SWEEPS * pattern.updates() + _COST_OF_COLUMN * len(self.latent) + parts
-
-    def cost_at_rest(self, pattern: Pattern) -> float:
-        """The same while the hyperparameters do not move."""
-        return _COST_OF_ENTRY * len(pattern.row) + _COST_OF_COLUMN / 2 * len(self.latent)
 
 
 class Transport(Reparameterization):

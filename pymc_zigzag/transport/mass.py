@@ -8,11 +8,12 @@ Modes of like mass are left alone, for R-hat to show.
 import numpy as np
 from scipy.special import logsumexp
 
+from pymc_zigzag.density.fault import Cause, Fault
 from pymc_zigzag.process.state import Draws
 from pymc_zigzag.transport.fit import Fit
 from pymc_zigzag.tuning.start import Evaluate
 
-NEGLIGIBLE = "a chain was caught in a mode with next to no mass"
+_CAUGHT = Fault(Cause.NO_MASS, "a chain was caught in a mode with next to no mass")
 
 _FEWEST_DRAWS, _MOST_DRAWS = 50, 200  # Of a window, that are looked at.
 _PROPOSALS = 32
@@ -42,12 +43,12 @@ class ModeWatch:
         if room > 0 and self.log_mass > -np.inf:
             self._window.append(Draws(*(array[:room].copy() for array in draws)))
 
-    def close_window(self) -> str | None:
+    def close_window(self) -> Fault | None:
         seen, self._window = self._window, []
         if sum(len(part.x) for part in seen) < _FEWEST_DRAWS:
             return None
         draws = Draws(*map(np.concatenate, zip(*seen, strict=True)))
-        return NEGLIGIBLE if _is_negligible(draws, self.log_mass) else None
+        return _CAUGHT if _is_negligible(draws, self.log_mass) else None
 
 
 def _is_negligible(draws: Draws, log_mass: float) -> bool:

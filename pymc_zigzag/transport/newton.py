@@ -21,6 +21,7 @@ _PROBES = 32  # Draws that measure each predictor's spread, to about a tenth.
 _FIRST_SPREAD = 0.3  # At most.
 # Relative to the last. Faster growth can overshoot where a likelihood term is exponential.
 _MOST_SPREAD = 2.0
+_OVERSHOOT = 2.0  # A move times the slope that opposes it at its end.
 _SLACK = 0.1  # The rise in U per latent coordinate that a step may take, as its goal is no mode.
 
 
@@ -60,14 +61,30 @@ class Newton:
             last, distance = distance, np.sqrt(np.mean(xi**2))
             if _NEAR > distance > _PROGRESS * last:  # It swings about the goal.
                 share /= 2
-            move = draws[0] - x
-            for _ in range(_HALVINGS):
-                reached = self.model((x + move)[None])[0, 0]
-                if reached > height - 1 - _SLACK * len(latent):
-                    x, height = x + move, reached
-                    break
-                move /= 2
+            x, height = self._search(x, height, draws[0] - x)
         return bool(np.isfinite(draws).all())
+
+    def _search(self, x: np.ndarray, height: float, move: np.ndarray) -> tuple[np.ndarray, float]:
+        """Go along `move` for as far as logp allows, and return the point and its logp.
+
+        Among many groups, the gains of most would hide one that overshoots to where its curvature
+        vanishes. So coordinates that logp pulls back hard then give up half of their moves.
+        """
+        floor = height - 1 - _SLACK * len(self.transport.map.latent)
+        for _ in range(_HALVINGS):
+            if (output := self.model((x + move)[None])[0])[0] > floor:
+                break
+            move = move / 2
+        else:
+            return x, height
+        for _ in range(_HALVINGS):
+            shorter = np.where(move * output[1:] < -_OVERSHOOT, move / 2, move)
+            if (shorter == move).all() or not (tried := self.model((x + shorter)[None])[0])[
+                0
+            ] > output[0]:
+                break
+            move, output = shorter, tried
+        return x + move, output[0]
 
     def sample(self, x: np.ndarray, moves: np.ndarray, hyper_spread: np.ndarray) -> Sample:
         """About the point `x`, with rows of `moves` in the model's coordinates."""

@@ -15,6 +15,7 @@ _HUB = 10  # Times the root of the size: a degree from which minimum degree woul
 _DENSE_SHARE = 0.7  # From this share of entries on, the last columns are faster taken as dense.
 # What a column costs in a panel, in listed updates: per entry of the corner, per row, and once.
 _COST_OF_AREA, _COST_OF_WIDTH, _COST_OF_COLUMN = 0.03, 0.8, 20
+_FITS_THE_CACHE = 200  # The columns of a corner.
 
 
 class Pattern(NamedTuple):
@@ -70,7 +71,8 @@ def _cost_in_panel(width: int) -> float:
 
 
 def _cost_of_corner(size: int) -> float:
-    return (_COST_OF_AREA * size / 3 + _COST_OF_WIDTH) * size**2
+    area = _COST_OF_AREA * (2.5 if size > _FITS_THE_CACHE else 1)
+    return (area * size / 3 + _COST_OF_WIDTH) * size**2
 
 
 def choose_order(row: np.ndarray, column: np.ndarray, size: int) -> np.ndarray:

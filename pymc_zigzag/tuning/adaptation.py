@@ -9,8 +9,7 @@ from pymc_zigzag.process.marginal import NO_MARGINALS, invert, restricted_to, tr
 from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.tuning.estimate import estimate
 from pymc_zigzag.tuning.marginals import fit_marginals, marginal_scores
-from pymc_zigzag.tuning.pace import Pace, choose_pace, choose_speeds
-from pymc_zigzag.tuning.shears import fit_shears
+from pymc_zigzag.tuning.pace import choose_speeds, longest_memory
 from pymc_zigzag.tuning.start import Evaluate, Start, find_start, jitter
 from pymc_zigzag.tuning.work import work
 
@@ -19,11 +18,11 @@ class Adaptation:
     """For a model's own unconstrained coordinates. Other densities override what differs."""
 
     shows_climb = True  # Whether a low logp marks a draw from before the posterior was reached.
+    may_end_early = True  # Whether warm-up may be hurried, and end before `tune` does.
 
     def __init__(self, options: Options, layout: Layout) -> None:
         self.kind = options.whitening_kind(layout.size)
         self.transformable = ~layout.angles & options.may_transform(layout.size)
-        self.may_shear = self.kind == "dense"
         self.constrained = ~layout.transformed_by("")  # And so likely to have an exponential tail.
         self.tails = np.zeros((2, layout.size))  # The least `left` and `right` of each transform.
 
@@ -35,12 +34,8 @@ class Adaptation:
         """Where warm-up begins, and its first whitening."""
         return find_start(evaluate, x, "diagonal" if self.kind == "none" else self.kind, rng)
 
-    def objection(self, rate: float) -> str | None:
-        """Why thinning at `rate` gradients per unit of time should give way, if it should."""
-        return None
-
-    def review(self, engine: Engine, x: np.ndarray, cost: float, searching: bool) -> None:
-        """Change the process, if the draws `x`, of `cost` gradients each, call for it."""
+    def review(self, engine: Engine, x: np.ndarray) -> None:
+        """Change the process, if the draws `x` call for it."""
 
     def whitening(
         self, old: Whitening, x: np.ndarray, gradient: np.ndarray, bounded: bool, searching: bool
@@ -48,12 +43,6 @@ class Adaptation:
         """A better whitening, from a window's draws and their gradients."""
         kind = "diagonal" if searching and self.kind == "low-rank" else self.kind
         return estimate(kind, old, x, gradient, bounded)
-
-    def sheared(self, old: Whitening, x: np.ndarray, gradient: np.ndarray) -> Whitening | None:
-        """A whitening with shears, if the draws `x` lie on ridges that those straighten."""
-        if not (self.may_shear and self.transformable.any()):
-            return None
-        return fit_shears(old, x, gradient, self.transformable)
 
     def marginals(self, old: Whitening, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Marginal transforms for the draws `x`.
@@ -75,6 +64,6 @@ class Adaptation:
             return new.speed
         return choose_speeds(new.inverse(y - y[-1]), new.transpose(gradient))
 
-    def pace(self, new: Whitening, y: np.ndarray, old: Pace, cost: float) -> Pace:
-        """From the draws of the last window."""
-        return choose_pace(new.inverse(y - y[-1]), old, cost)
+    def memory(self, whitening: Whitening, y: np.ndarray) -> float:
+        """The longest autocorrelation time of the draws `y`, in draws."""
+        return longest_memory(whitening.inverse(y - y[-1]))

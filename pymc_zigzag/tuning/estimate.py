@@ -12,17 +12,17 @@ import numpy as np
 from scipy.linalg import eigh
 
 from pymc_zigzag.process.whitening import Whitening
+from pymc_zigzag.tuned import TUNED
 
 LEAST_EIGENVALUE = 1e-13  # Of a correlation matrix.
 
 _PRIOR = 1e-3  # The weight, in rows, of the current whitening.
 _SHRINK, _GROW = 1e-6, 30.0  # The most that one estimate may change a scale.
-_MOST_RANK = 32  # Each row holds one more direction, and costs four passes over the coordinates.
 _USUAL_SIZE = 1.5, 20  # A gradient loses weight above `a + b / d` times the median square.
-_NOISE_MARGIN, _MOST_NOISE = 1.5, 0.5  # More leaves real correlation in; less takes noise for it.
+_MOST_NOISE = 0.5  # In the log of a variance.
+_PROPOSING = 0.6  # The share of the draws that propose the directions of a low rank.
 _LEAST_NOISE = 1e-3  # A direction that is off by less is not worth its row.
-_WORTH_A_RANK = 2.0  # The factor by which a direction's variance must be off to earn a row.
-_WORTH_A_COUPLING = 1.3  # The same, for those of `with_couplings`, which are few and often slow.
+_WORTH_A_COUPLING = 1.3  # These directions are few and often slow, so less will do than for others.
 _MOST_PER_ROW = 2  # Coordinates. With fewer rows than that, a coupling would be noise.
 
 
@@ -78,7 +78,7 @@ def with_couplings(
     The positions' covariance less the gradients' shows those directions. Most of their noise is the
     same, and cancels.
     """
-    if x.shape[1] > _MOST_PER_ROW * len(x) or not 0 < len(few) <= _MOST_RANK:
+    if x.shape[1] > _MOST_PER_ROW * len(x) or not 0 < len(few) <= TUNED.most_rank:
         return blocks
     z, pulled = _centred(x / blocks.scale, gradient * blocks.scale)
     following = z[:, few].T @ z - pulled[:, few].T @ pulled
@@ -138,7 +138,7 @@ def _dense(
     # On a Gaussian the whitened gradient equals the position. What is left over is what makes the
     # estimate noisy, and random matrix theory gives the spread of eigenvalues that follows.
     residual = np.sqrt(np.mean((pulled @ axes * lengths - z @ axes / lengths) ** 2))
-    noise = min(_NOISE_MARGIN * residual * np.sqrt(z.shape[1] / len(z)), _MOST_NOISE)
+    noise = min(TUNED.noise_margin * residual * np.sqrt(z.shape[1] / len(z)), _MOST_NOISE)
     return from_factor(centre, current.forward((axes * lengths).T), noise)
 
 
@@ -160,10 +160,24 @@ def _fisher_axes(
 def _low_rank(
     centre: np.ndarray, scale: np.ndarray, z: np.ndarray, gradient: np.ndarray, bounded: bool
 ) -> Whitening:
-    """Correct the diagonal in the few directions where it is most wrong."""
-    directions = np.vstack([leading(z, _MOST_RANK), leading(gradient, _MOST_RANK)])
-    basis, variances = _misfits(directions, z, gradient, bounded, _WORTH_A_RANK)
-    return _with_directions(centre, scale, basis[:_MOST_RANK], variances[:_MOST_RANK])
+    """Correct the diagonal in the few directions where it is most wrong.
+
+    The earlier draws propose directions, and the later ones measure them. Their positions and
+    their gradients must agree that a direction is off. So one along which the chain has only
+    drifted, as on a curved ridge, gets no stretch. Nor does one that is hardly worse than the
+    other proposals, since the many that would remain set the pace.
+    """
+    most, split = int(TUNED.most_rank), int(_PROPOSING * len(z))
+    directions = np.vstack([leading(rows[:split], most) for rows in (z, gradient)])
+    basis, _ = _misfits(directions, z[:split], gradient[:split], bounded, 1.0)
+    by_position = np.log(np.var(z[split:] @ basis.T, axis=0))
+    by_gradient = -np.log(np.var(gradient[split:] @ basis.T, axis=0))
+    agreed = np.minimum(np.abs(by_position), np.abs(by_gradient)) * (by_position * by_gradient > 0)
+    misfit = (by_position + by_gradient) / 2
+    least = np.log(TUNED.worth_a_rank) + np.median(np.abs(misfit))
+    keep = np.flatnonzero((agreed > least / 2) & (np.abs(misfit) > least))[:most]
+    variances = np.clip(np.exp(misfit[keep]), _SHRINK**2, _GROW**2)
+    return _with_directions(centre, scale, basis[keep], variances)
 
 
 def _misfits(

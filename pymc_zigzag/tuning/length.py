@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_zigzag.process.adjusted import MARKS, Adjusted, Progress
+from pymc_zigzag.tuned import TUNED
 from pymc_zigzag.tuning.estimate import leading
 
 _DIRECTIONS = 3  # The widest of one window are watched in the next.
@@ -14,20 +15,26 @@ _MOST_STEPS = 1000
 
 
 def tune_length(method: Adjusted, z: np.ndarray, interval: float | None) -> None:
-    """Choose the length with the most effective samples per gradient in the slowest direction.
+    """Choose the length that gains most per gradient, from the whitened draws `z`.
 
-    `z` has the whitened draws. A move's mean square gives the autocorrelation that a trajectory of
-    that length would leave. No length exceeds an `interval` that the user gave.
+    The gain is a geometric mean of two: the effective samples in the slowest direction, and the
+    squared move in all. The first alone would chase a direction that the data do not identify.
+    No length exceeds an `interval` that the user gave.
     """
     progress = method.progress
     if not progress.n_trajectories:
         return
     variance = np.hstack([z, z @ progress.directions.T]).var(axis=0)
-    forgotten = np.minimum(progress.squares / (2 * progress.n_trajectories * variance), _ENOUGH)
+    squares = progress.squares / progress.n_trajectories
+    forgotten = np.minimum(squares / (2 * variance), _ENOUGH)
+    slowest = np.nanmin(forgotten / (2 - forgotten), axis=1, initial=1.0)
     n_steps = np.ceil(np.array(MARKS) * method.length / method.step_size)
-    efficiency = np.nanmin(forgotten / (2 - forgotten), axis=1, initial=1.0) / (n_steps + 1)
+    in_all = squares[:, : z.shape[1]].sum(axis=1)
+    efficiency = (
+        slowest**TUNED.slowest_weight * in_all ** (1 - TUNED.slowest_weight) / (n_steps + 1)
+    )
     share = MARKS[int(np.argmax(efficiency))]
-    if share == 1 or efficiency[-1] == efficiency.max():  # The best length may lie beyond.
+    if share == 1:  # The best length may lie beyond.
         slope = np.log(efficiency[-1] / efficiency[1]) / -np.log(MARKS[1])
         share = _MOST_GROWTH ** np.clip(np.nan_to_num(slope), 0, 1)
     shortest, longest = method.step_size, min(_MOST_STEPS * method.step_size, interval or np.inf)

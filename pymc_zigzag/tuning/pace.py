@@ -5,20 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
+from pymc_zigzag.process.adjusted import Adjusted
+from pymc_zigzag.tuned import TUNED
+
 # On a Gaussian, draws this far apart are as good as independent, for means and variances alike.
 SHORTEST_INTERVAL = 2.1
 
-_TOP_SPEED = 4.0  # Faster mixes a slow coordinate sooner, and widens every other one's bound.
-_SPEED_POWER = 0.75  # The share of a coordinate's handicap, in logs, that its speed makes up for.
-_LONGEST_MEMORY = 8  # The autocorrelation time, in draws, to which the slowest coordinate is held.
-# The least interval in warm-up, and the gradients per draw below which it does not go while fits
-# are made. Less of either makes them noisier, and so the kept draws costlier.
-_CLOSEST, _CHEAP = 0.7, 7
+_CHEAP = 7  # The gradients per draw below which warm-up does not hurry.
 _DRAWS_PER_GROWTH = 150  # A window may double the interval, and a long one raise it by more.
 _DRAWS_FOR_HASTE = 80  # A shorter window could not show a long memory.
-# A window of so many cheap draws, whose memory is under so many draws, leaves nothing to fit.
-_DRAWS_TO_SETTLE, _SHORT_MEMORY = 200, 4
-_MOST_COST = 400  # The mean gradients per draw beyond which the interval does not grow.
 
 
 def choose_speeds(z: np.ndarray, gradient: np.ndarray) -> np.ndarray:
@@ -31,7 +26,7 @@ def choose_speeds(z: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     mismatch = np.maximum(z.std(axis=0) * steepness, 1.0)
     # As np.quantile, whose fixed cost shows in the warm-up of a small model.
     quartile = np.interp((len(mismatch) - 1) / 4, np.arange(len(mismatch)), np.sort(mismatch))
-    return np.clip((mismatch / quartile) ** _SPEED_POWER, 1.0, _TOP_SPEED)
+    return np.clip((mismatch / quartile) ** TUNED.speed_power, 1.0, TUNED.top_speed)
 
 
 class Pace(NamedTuple):
@@ -39,28 +34,38 @@ class Pace(NamedTuple):
 
     kept: float
     warmup: float
-    is_settled: bool = False  # Whether the draws are as cheap and independent as they will get.
+    memory: float = 0.0  # The longest autocorrelation time, in the same units, once it is known.
+
+    def following(self, memory: float, n_draws: int, cost: float, may_hurry: bool) -> "Pace":
+        """The pace of thinning, after a window of `n_draws` and at `cost` gradients per kept draw.
+
+        A chain that forgets quickly needs no long warm-up to see all of its posterior. It takes the
+        draws of warm-up closer together, which makes them cheaper.
+        """
+        wanted = memory / TUNED.longest_memory
+        growth = min(TUNED.most_cost / cost, max(n_draws / _DRAWS_PER_GROWTH, 2))
+        kept = max(min(wanted, self.kept * growth), SHORTEST_INTERVAL)
+        if not may_hurry or n_draws < _DRAWS_FOR_HASTE:
+            return Pace(kept, kept, memory)
+        closest = max(TUNED.closest, self.kept * _CHEAP / cost)
+        return Pace(kept, min(max(wanted, closest), kept), memory)
 
 
-def choose_pace(z: np.ndarray, old: Pace, cost: float) -> Pace:
-    """From a window's draws, and the gradients that a kept draw costs at the `old` pace.
+def pace_with_momentum(memory: float, method: Adjusted) -> Pace:
+    """A draw is one trajectory, or several if they are cheap and the chain forgets slowly."""
+    shortest = max(SHORTEST_INTERVAL, method.length)
+    wanted = memory / TUNED.longest_adjusted_memory
+    affordable = TUNED.most_adjusted_cost * method.step_size
+    return Pace(max(min(wanted, affordable), shortest), shortest, memory)
 
-    A chain that forgets quickly needs no long warm-up to see all of its posterior. It takes the
-    draws of warm-up closer together, which makes them cheaper.
+
+def longest_memory(z: np.ndarray) -> float:
+    """The longest autocorrelation time of a column or of its square, in draws.
+
+    It is from Geyer's initial monotone sequence. Single precision is ample.
     """
     series = (z - z.mean(axis=0)).T
-    memory = old.warmup * _longest_autocorrelation_time(np.vstack([series, series**2]))
-    wanted, growth = memory / _LONGEST_MEMORY, max(len(z) / _DRAWS_PER_GROWTH, 2)
-    kept = max(min(wanted, old.kept * min(_MOST_COST / cost, growth)), SHORTEST_INTERVAL)
-    is_easy = cost <= _CHEAP and memory <= _SHORT_MEMORY * SHORTEST_INTERVAL
-    if is_easy and len(z) >= _DRAWS_TO_SETTLE:
-        return Pace(kept, _CLOSEST, is_settled=True)
-    closest = max(_CLOSEST, old.kept * _CHEAP / cost)
-    return Pace(kept, kept if len(z) < _DRAWS_FOR_HASTE else min(max(wanted, closest), kept))
-
-
-def _longest_autocorrelation_time(series: np.ndarray) -> float:
-    """Over the rows, from the initial monotone sequence. Single precision is ample."""
+    series = np.vstack([series, series**2])
     count = series.shape[1]
     series = series - series.mean(axis=1, keepdims=True)
     series /= np.maximum(np.abs(series).max(axis=1, keepdims=True), 1e-300)

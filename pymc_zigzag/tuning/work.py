@@ -21,17 +21,27 @@ class Misfit(NamedTuple):
         surprise = pulled - z * (np.sum(z * pulled, axis=0) / np.sum(z * z, axis=0))
         return cls(surprise.std(axis=0), max(np.max(z.std(axis=0) * pulled.std(axis=0)), 1.0))
 
+    @classmethod
+    def of_bent(cls, whitening: Whitening, x: np.ndarray, gradient: np.ndarray) -> "Misfit":
+        """Measure it after the marginal transforms, and at a speed of 1 in all coordinates."""
+        level = whitening._replace(speed=np.ones(len(whitening.speed)))
+        return cls.of(level, *whitening.unbend(x, gradient)[:2])
+
+    @property
+    def rate(self) -> float:
+        """About the gradients that thinning takes per unit of time."""
+        return 0.5 + np.sqrt(self.surprise.sum())
+
     @property
     def work(self) -> float:
-        """Gradients per unit of time, times the slowest coordinate's time."""
-        return (0.5 + np.sqrt(self.surprise.sum())) * self.slowest
+        return self.rate * self.slowest
 
 
 def best_whitening(x: np.ndarray, gradient: np.ndarray, kind: str) -> Whitening:
     return estimate(kind, Whitening.diagonal(x[0], x.std(axis=0) + 1e-300), x, gradient, False)
 
 
-def work(x: np.ndarray, gradient: np.ndarray, kind: str) -> tuple[float, int]:
-    """The work under the best whitening of this `kind`, and its rank."""
+def work(x: np.ndarray, gradient: np.ndarray, kind: str) -> tuple[float, float]:
+    """The work under the best whitening of this `kind`, and that whitening's own cost."""
     whitening = best_whitening(x, gradient, kind)
-    return Misfit.of(whitening, x, gradient).work, len(whitening.stretch)
+    return Misfit.of(whitening, x, gradient).work, whitening.cost

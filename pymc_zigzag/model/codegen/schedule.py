@@ -11,6 +11,7 @@ from pymc_zigzag.model.codegen.statements import Access, Buffer, NodeCall, Repea
 from pymc_zigzag.model.codegen.tiling import Pass, tiled
 
 _COPIES, _CROWDED = 8, 8  # Of a scatter's target, from this many entries for each place on.
+_REPEATS = 0.02  # The share of neighbours with one target, below which copies only fill the cache.
 
 
 class Loop(NamedTuple):
@@ -107,6 +108,8 @@ def _spread(step: Step) -> list[Step]:
     index, size = step.target.index, step.target.buffer.size
     few = math.prod(step.shape) < _CROWDED * size
     if few or index.shape[-1] < _CROWDED or (np.diff(index) == 1).all():
+        return [step]
+    if np.mean(index[..., 1:] == index[..., :-1]) < _REPEATS:
         return [step]
     copies = Access(Buffer(_COPIES * size), np.arange(_COPIES * size).reshape(_COPIES, size))
     target = Access(copies.buffer, index + size * (np.arange(index.shape[-1]) % _COPIES))

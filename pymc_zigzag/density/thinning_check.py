@@ -1,68 +1,64 @@
-"""The method that a chain begins with, and whether thinning should hand over to the adjusted."""
+"""A check, in warm-up, for what thinning cannot sample: a wall, a jump or a false gradient."""
 
+from collections import deque
 from typing import cast
 
 import numpy as np
 
+from pymc_zigzag.density.check import Check, Moment, Scene
+from pymc_zigzag.density.fault import Cause, Fault
 from pymc_zigzag.model.layout import Layout, quoted
-from pymc_zigzag.options.options import Options
-from pymc_zigzag.process.adjusted import Adjusted
 from pymc_zigzag.process.bisection import rounding_in_logp
 from pymc_zigzag.process.engine import Engine
-from pymc_zigzag.process.kernel import Method
 from pymc_zigzag.process.noisy import NoisyThinning
-from pymc_zigzag.process.stated import StatedThinning
-from pymc_zigzag.process.sticky import Sticky
+from pymc_zigzag.process.state import Draws
 from pymc_zigzag.process.thinning import Thinning
 from pymc_zigzag.tuning.windows import logp_spread
 
-# Covering kinks costs about one gradient per unit of time for each unit of offset. Past this much,
-# the adjusted method is the cheaper.
-_MOST_OFFSET = 25.0
-_LATEST = 10  # Draws that must have stopped climbing before kinks count. More would be costly.
+_LATEST = 30  # The draws that show whether the chain has stopped climbing.
 _PROBES = (1e-3, 3e-3, 1e-2)  # Steps, in standard deviations.
 _LEAST_FALSE_SLOPE = 0.01  # It would move a mean by about this many standard deviations.
 _SAME_SLOPE = 1.5  # A wider ratio between the probes would take some curvature for a false slope.
-# Of the worst variable's part, what gets another named too. Less names bystanders.
-_KINKED_SHARE, _GUILTY_SHARE = 0.3, 0.5
+_GUILTY_SHARE = 0.5  # Of the whole gap, what gets a variable named. Less names bystanders.
 
 
-def first_method(options: Options, size: int) -> Method:
-    if options.method == "adjusted":
-        return Adjusted(size)
-    if (bound := options.bound) is not None:
-        return StatedThinning(size, options.tolerance, bound.widths, bound.predicts)
-    kind = Sticky if options.sticky else NoisyThinning if options.subsample else Thinning
-    return kind(size, options.tolerance)
+class ThinningCheck(Check):
+    """Far from the posterior, overflow looks like a wall.
 
-
-def has_many_kinks(engine: Engine) -> bool:
-    method = engine.method
-    return isinstance(method, Thinning) and bool(method.bound.offset.sum() > _MOST_OFFSET)
-
-
-def reason_to_adjust(engine: Engine, logp: np.ndarray, layout: Layout, kinks: bool) -> str | None:
-    """What stands in thinning's way, given `logp` at the latest draws; None if nothing does.
-
-    Far from the posterior, overflow looks like a wall. So nothing counts until the chain has
-    stopped climbing, and then only what was met at a density like that of its present draws.
+    So nothing counts until the chain has stopped climbing, and then only what was met at a density
+    like that of its present draws. After warm-up, the stats show walls and jumps.
     """
-    thinning = cast(Thinning, engine.method)
-    met_at, offsets = thinning.search.logp_before, thinning.bound.offset
-    too_kinked = kinks and has_many_kinks(engine)
-    if met_at == -np.inf and not too_kinked:
+
+    def __init__(self) -> None:
+        self.logp: deque[float] = deque(maxlen=_LATEST)
+
+    def watch(self, scene: Scene, draws: Draws, tuning: bool) -> None:
+        if tuning:
+            self.logp.extend(draws.stats["lp"][-_LATEST:].tolist())
+
+    def test(self, scene: Scene, moment: Moment) -> Fault | None:
+        engine, layout, may_adjust = (
+            scene.engine,
+            scene.density.layout,
+            scene.source.options.may_adjust,
+        )
+        moments = [Moment.END_OF_WARMUP] + [Moment.WINDOW] * may_adjust
+        if not isinstance(engine.method, Thinning) or scene.density.noisy:
+            return None
+        if moment not in moments or not self.logp:
+            return None
+        spread = logp_spread(layout.size)
+        if (level := _settled_level(np.array(self.logp), spread)) is None:
+            return None
+        if text := _false_gradient(engine, layout):  # Bisection would take it for a jump.
+            return Fault(Cause.FALSE_GRADIENT, text)
+        if may_adjust and engine.method.search.logp_before > level - 2 * spread:
+            return Fault(Cause.DISCONTINUITY, describe_finding(engine, layout))
         return None
-    spread = logp_spread(layout.size)
-    if (level := _settled_level(logp, spread)) is not None and met_at > level - 2 * spread:
-        return describe_finding(engine, layout)
-    if too_kinked and _settled_level(logp[-_LATEST:], spread) is not None:
-        names = layout.owners(offsets > _KINKED_SHARE * offsets.max())
-        return f"logp has many kinks in {quoted(names)}"
-    return None
 
 
 def _settled_level(logp: np.ndarray, spread: float) -> float | None:
-    """None while the chain climbs."""
+    """Return the level of logp, or None while the chain climbs."""
     early, late = np.array_split(logp, 2)
     if len(late) == 0 or np.median(late) - np.median(early) > spread:
         return None
@@ -81,7 +77,7 @@ def describe_finding(engine: Engine, layout: Layout) -> str:
     return f"logp has a wall in {names} (it or its gradient is -inf or NaN beyond)"
 
 
-def false_gradient(engine: Engine, layout: Layout) -> str | None:
+def _false_gradient(engine: Engine, layout: Layout) -> str | None:
     """A complaint if the gradient at the anchor is not the slope of logp, and otherwise None.
 
     Thinning would sample whatever density that gradient belongs to. The sign is an unexplained

@@ -1,0 +1,47 @@
+"""The account of all the work that one chain does."""
+
+from collections import Counter
+
+import numpy as np
+
+from pymc_zigzag.process.state import Tally
+
+_SHARE = 0.08  # The most that one check may take of a chain's work.
+
+
+class Ledger:
+    """Each evaluation of the model waits in `tally`, and is shown in the stats of the next draw."""
+
+    def __init__(self) -> None:
+        self.tally = Tally()
+        self.operations = 0.0  # Of the windows of warm-up. No set-up or check has a part in it.
+        self.passes = 0.0  # Over the data, in the draws so far.
+        self.checks: Counter[str] = Counter()  # The passes that each check has taken.
+        self._deferred = np.zeros(2)
+
+    def charge(self, n_grad: float, n_passes: float) -> None:
+        self.tally.n_grad += int(n_grad)
+        self.tally.n_passes += n_passes
+
+    def enter(self, stats: np.ndarray) -> None:
+        self.passes += stats["n_passes"].sum()
+
+    def defer(self, n_grad: float, n_passes: float) -> None:
+        """Hold work that no draw shows, such as that of discarded draws, for the next kept one."""
+        self._deferred += n_grad, n_passes
+
+    def release(self) -> None:
+        self.charge(*self._deferred)
+        self._deferred[:] = 0
+
+    def flush(self, stats: np.void) -> None:
+        """Show what is waiting in the stats of a draw that has been made already."""
+        stats["n_grad"] += self.tally.n_grad
+        stats["n_passes"] += self.tally.n_passes
+        self.tally.n_grad, self.tally.n_passes = 0, 0.0
+
+    def affords(self, check: object, passes: float) -> bool:
+        return self.checks[type(check).__name__] + passes <= _SHARE * self.passes
+
+    def note_check(self, check: object, passes: float) -> None:
+        self.checks[type(check).__name__] += passes  # type: ignore[assignment]

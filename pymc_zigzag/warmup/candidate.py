@@ -1,0 +1,195 @@
+"""A candidate is one way to sample the model: a map, a method, and the engine that runs them."""
+
+import copy
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_zigzag.base.checks import checked_excess_rates
+from pymc_zigzag.base.notices import Notice
+from pymc_zigzag.density.check import AnyPlan, Check, Moment, Scene
+from pymc_zigzag.density.code_check import CodeCheck
+from pymc_zigzag.density.fault import Fault
+from pymc_zigzag.density.ledger import Ledger
+from pymc_zigzag.density.runner import Poll, Runner
+from pymc_zigzag.density.source import Setup, Source
+from pymc_zigzag.density.thinning_check import ThinningCheck
+from pymc_zigzag.model.layout import Point
+from pymc_zigzag.options.options import Options
+from pymc_zigzag.process.adjusted import Adjusted
+from pymc_zigzag.process.engine import Engine
+from pymc_zigzag.process.foreign import Callback, Random
+from pymc_zigzag.process.kernel import Method
+from pymc_zigzag.process.noisy import NoisyThinning
+from pymc_zigzag.process.state import Draws
+from pymc_zigzag.process.stated import StatedThinning
+from pymc_zigzag.process.sticky import Sticky
+from pymc_zigzag.process.thinning import Thinning
+from pymc_zigzag.process.whitening import Whitening
+from pymc_zigzag.tuning.pace import SHORTEST_INTERVAL, Pace
+from pymc_zigzag.tuning.start import Start
+from pymc_zigzag.tuning.tuner import Tuner, install
+from pymc_zigzag.warmup import placing
+
+_MOST_CARRIED = 300  # The draws that are carried over into another map, at a gradient each.
+
+
+def new_method(options: Options, size: int, adjusted: bool = False) -> Method:
+    if adjusted or options.method == "adjusted":
+        return Adjusted(size)
+    if (bound := options.bound) is not None:
+        return StatedThinning(size, options.tolerance, bound.widths, bound.predicts)
+    kind = Sticky if options.sticky else NoisyThinning if options.subsample else Thinning
+    return kind(size, options.tolerance)
+
+
+@dataclass
+class Setting:
+    """What all candidates of a chain share."""
+
+    source: Source
+    point: Point  # The initial one, or the latest that PyMC has handed to the step.
+    rng: np.random.Generator
+    poll: Poll
+    ledger: Ledger
+    notices: list[Notice]
+    seed: int  # For the checks, which must leave the chain's generator alone.
+
+    def take(self, setup: Setup) -> AnyPlan:
+        """Pay for a set-up, pass on its notices, and return its plan."""
+        self.ledger.charge(setup.n_grad, setup.n_grad)
+        self.ledger.defer(0, setup.n_passes)
+        self.notices += setup.notices
+        return setup.plan
+
+
+class Candidate:
+    """A copy or an unpickled candidate must be attached to its setting again."""
+
+    def __init__(self, setting: Setting, plan: AnyPlan, adjusted: bool = False) -> None:
+        source = setting.source
+        self.options, self.layout, self.plan = source.options, source.layout, plan
+        self.engine = Engine(self.layout.size)
+        self.engine.method = new_method(self.options, self.layout.size, adjusted)
+        self.engine.process.interval = self.options.interval or SHORTEST_INTERVAL
+        checks = source.check(plan, setting.seed), CodeCheck(setting.seed), ThinningCheck()
+        self.checks: list[Check] = list(filter(None, checks))
+        self.attach(setting)
+
+    def __getstate__(self) -> dict[str, Any]:
+        attached = ("setting", "density", "runner")
+        return {name: value for name, value in vars(self).items() if name not in attached}
+
+    def attach(self, setting: Setting) -> None:
+        self.setting = setting
+        self.density = density = setting.source.open(setting.point, self.plan)
+        self.runner = Runner(self.engine, setting.poll)
+        size, rate, excess = self.layout.size, self.options.excess_rate, None
+        if callable(rate):
+            excess = Callback(functools.partial(checked_excess_rates, rate), size, size)
+        density.draw_from(random := Random.of(setting.rng))
+        tally = setting.ledger.tally
+        self.engine.link(density.foreign, density.target.precision, random, tally, excess)
+
+    @property
+    def is_adjusted(self) -> bool:
+        return isinstance(self.engine.method, Adjusted)
+
+    @property
+    def cost(self) -> float:
+        """The operations of one gradient, with the sampler's own."""
+        upkeep = self.engine.method.upkeep(self.layout.size)
+        return self.density.cost + upkeep + self.engine.whitening.cost
+
+    @property
+    def spent(self) -> float:
+        """The operations of the present window."""
+        return self.engine.process.n_evaluations * self.cost
+
+    def begin(self, point: Point, tune: bool) -> None:
+        """Begin at `point`, or with `tune` wherever a jitter and the optimiser lead from there."""
+        engine, rng, evaluate = self.engine, self.setting.rng, self.runner.evaluate
+        adaptation = self.density.adaptation(self.options)
+        output = self._launch(self.density.position(point), tune)
+        x = engine.anchor.x.copy()
+        if tune:
+            output = engine.place(x := adaptation.leave(evaluate, x, rng))
+        if not np.isfinite(output).all():
+            raise placing.bad_start(engine, self.density, point, output)
+        if tune:
+            start = adaptation.start(evaluate, x.copy(), rng)
+            self.tuner = Tuner(self.options, self.layout, adaptation, engine, start)
+        else:
+            unit = Whitening.diagonal(x, np.ones(len(x)))
+            install(engine, self.options, self.layout.angles, unit, afresh=True)
+
+    def _launch(self, x: np.ndarray, tune: bool = True) -> np.ndarray:
+        output = self.engine.place(x)
+        self.engine.launch(self.setting.rng, tune)
+        self.density.set_up(self.engine)
+        return output
+
+    def with_method(self, adjusted: bool) -> "Candidate":
+        """A candidate that goes on from here, with the same map and all that has been learnt."""
+        new = Candidate(self.setting, self.plan, adjusted)
+        new._launch(self.engine.anchor.x)
+        adaptation = new.density.adaptation(self.options)
+        start = Start(self.engine.whitening._replace(centre=self.engine.anchor.x.copy()), True)
+        new.tuner = Tuner(self.options, self.layout, adaptation, new.engine, start)
+        if hasattr(self, "tuner"):
+            new.tuner.windows = copy.deepcopy(self.tuner.windows)
+        return new
+
+    def with_plan(self, plan: AnyPlan, adjusted: bool) -> "Candidate":
+        """A candidate that goes on from here with another map, whitened by the recent draws."""
+        new = Candidate(self.setting, plan, adjusted)
+        recent = self.tuner.windows.recent().x[-_MOST_CARRIED:]
+        u = np.array([new.density.position(point) for point in self._points(recent)])
+        outputs = new.runner.evaluate(u)
+        new._launch(u[-1])
+        start = Start(Whitening.diagonal(u[-1], u.std(axis=0) + 1e-100), False)
+        adaptation = new.density.adaptation(self.options)
+        new.tuner = tuner = Tuner(self.options, self.layout, adaptation, new.engine, start)
+        tuner.windows.begin_with(u, -outputs[:, 1:], SHORTEST_INTERVAL)
+        tuner.learn(new.engine)
+        new.engine.process.interval = interval = self.options.interval or SHORTEST_INTERVAL
+        tuner.pace = Pace(interval, interval)
+        return new
+
+    def take_over_from(self, other: "Candidate") -> None:
+        """Go to where `other` is, as other steps' variables may have moved along with it."""
+        (point,) = other._points(other.engine.anchor.x[None])
+        self.density.follow(self.engine, point, moved=True)
+
+    def in_model(self, u: np.ndarray) -> np.ndarray:
+        """Rows of the model's coordinates, from rows of the engine's."""
+        draws = Draws.empty(len(u), self.layout.size)
+        draws.x[:] = u
+        self.density.finish(draws, self.setting.rng)
+        return draws.x
+
+    def _points(self, u: np.ndarray) -> list[Point]:
+        return [{**self.setting.point, **self.layout.split(x)} for x in self.in_model(u)]
+
+    def scene(self) -> Scene:
+        setting = self.setting
+        return Scene(
+            setting.source, self.plan, self.density, setting.point, self.engine, setting.ledger
+        )
+
+    def watch(self, draws: Draws, tuning: bool) -> None:
+        self.setting.ledger.enter(draws.stats)
+        scene = self.scene()
+        for check in self.checks:
+            check.watch(scene, draws, tuning)
+
+    def find_fault(self, moment: Moment) -> Fault | None:
+        """A check that fails is not made again."""
+        scene = self.scene()
+        for check in self.checks:
+            if fault := check.test(scene, moment):
+                self.checks.remove(check)
+                return fault
+        return None

@@ -1,0 +1,257 @@
+"""The loop of warm-up, which owns the schedule, the trials and the mending of faults.
+
+At the end of each window it mends any fault; or else goes on with a trial, or opens one; or else
+lets the candidate learn from the draws. It ends once another window would cost more than it could
+save, and the rest of `tune` then costs nothing.
+"""
+
+import logging
+import sys
+
+import numpy as np
+
+from pymc_zigzag.base.notices import Notice
+from pymc_zigzag.density.check import Moment
+from pymc_zigzag.density.fault import Cause, Fault
+from pymc_zigzag.process.state import Draws
+from pymc_zigzag.tuned import TUNED
+from pymc_zigzag.tuning.pace import SHORTEST_INTERVAL
+from pymc_zigzag.tuning.tuner import DRAWS_FOR_MARGINALS
+from pymc_zigzag.warmup import messages, trials
+from pymc_zigzag.warmup.candidate import Candidate
+from pymc_zigzag.warmup.trials import ADJUSTED, THINNING, Trial
+
+_log = logging.getLogger("pymc.zigzag")
+
+_LAST_FIT = 0.9  # The share of `tune` after which nothing more is fitted.
+_STRETCH = 1.4  # The factor by which a window may run on, so that no short one has to follow.
+_FEWEST_DRAWS = 120  # Since the climb, before warm-up may end early.
+# Whether thinning is held up is seen at the end of a window, and with many coordinates at a glance.
+# With few, it is excused for the first draws, whose scales are those of the start.
+_GLANCE, _MANY, _FIRST_SCALES = 5, 200, 30
+_SEARCHING_CAP, _CAP = 150, 3000  # On the gradients per draw.
+_COSTLY_DRAW = 2e6  # In operations. A user who waits this long for each will ask for few.
+
+
+class Warmup:
+    """Call `run` and `review` in turn. A `length` of None is not known, and never ends early."""
+
+    def __init__(self, length: int | None) -> None:
+        self.length, self.count = length, 0
+        self.tried: list[str] = []
+        self.trial: Trial | None = None
+        self.is_closing = self.is_over = False
+
+    @property
+    def is_short(self) -> bool:
+        """Whether it has draws left to make, as it may after beginning again."""
+        return not self.is_over and self.count < (self.length or 0)
+
+    def begin(self, candidate: Candidate) -> Candidate:
+        self.count, self.is_closing, self.is_over = 0, False, False
+        return self._open_window(candidate)
+
+    def run(self, candidate: Candidate, draws: Draws) -> int:
+        """Fill some rows of `draws`, and return how many."""
+        if self.is_over and self.count < (self.length or 0):
+            made = _stay(candidate, draws.rows(0, (self.length or 0) - self.count))
+        else:
+            made = _move(candidate, draws, self._may_give_way(candidate))
+        self.count += made
+        return made
+
+    def review(self, candidate: Candidate) -> Candidate:
+        """After some draws, return the candidate that is to make the next."""
+        windows = candidate.tuner.windows
+        is_due = windows.count == windows.end
+        if self._is_held_up(candidate):
+            self.tried.append(ADJUSTED)
+            candidate.setting.ledger.operations += candidate.spent
+            candidate.setting.notices.append(messages.won(ADJUSTED))
+            return self._open_window(candidate.with_method(adjusted=True))
+        is_glance = any(windows.count % check.glance == 0 for check in candidate.checks)
+        if not is_due and (self.is_over or not is_glance):
+            return candidate
+        fault = candidate.find_fault(Moment.WINDOW if is_due else Moment.GLANCE)
+        if fault and self.trial:
+            return self._end_trial(self.trial, candidate, saving=0.0)
+        if fault and (mended := self.mend(candidate, fault)):
+            return mended
+        return self._close_window(candidate) if is_due else candidate
+
+    def mend(self, candidate: Candidate, fault: Fault) -> Candidate | None:
+        """Begin again without the cause of the `fault`. Where nothing can be done, warn."""
+        setting, options = candidate.setting, candidate.options
+        if fault.cause.is_of_thinning and not options.may_adjust:
+            setting.notices.append(messages.unmended(fault, options, setting.source))
+            return None
+        if fault.cause.is_of_thinning:
+            setting.notices.append(messages.changed_method(fault.text, options.skeleton))
+            self.tried += [THINNING, ADJUSTED]
+            return self.begin(candidate.with_method(adjusted=True))
+        plan = candidate.plan
+        if fault.cause is Cause.WRONG_CODE:
+            setting.notices.append(messages.wrong_code(fault.text))
+        else:
+            plan = setting.take(setting.source.mend(candidate.scene(), fault, setting.poll))
+        fresh = Candidate(setting, plan, adjusted=THINNING in self.tried and candidate.is_adjusted)
+        fresh.begin(setting.point, tune=True)
+        return self.begin(fresh)
+
+    def end(self, candidate: Candidate) -> Candidate:
+        """Return the candidate that is to sample, even if a trial is under way."""
+        if self.trial:
+            self.trial.incumbent.take_over_from(candidate)
+            candidate, self.trial = self.trial.incumbent, None
+        return candidate
+
+    def _close_window(self, candidate: Candidate) -> Candidate:
+        candidate.setting.ledger.operations += candidate.spent
+        if self.trial:
+            return self._go_on_with_trial(self.trial, candidate)
+        if self.is_closing:
+            self.is_over = True
+            candidate.tuner.open_window(candidate.engine, sys.maxsize)
+            return candidate
+        return self._open_trial(candidate) or self._learn(candidate)
+
+    def _learn(self, candidate: Candidate) -> Candidate:
+        tuner, engine, windows = candidate.tuner, candidate.engine, candidate.tuner.windows
+        kept_draw = candidate.cost * tuner.gradients_per_kept_draw(engine)
+        has_new_map = candidate.density.refit(engine, windows, candidate.setting.poll)
+        promise = max(tuner.learn(engine), has_new_map)
+        horizon = (self.length or 0) * np.clip(_COSTLY_DRAW / kept_draw, 1, TUNED.horizon)
+        price = windows.next_length() * tuner.pace.warmup / tuner.pace.kept
+        _log.debug("Draw %d of warm-up promises a saving of %.2f.", self.count, promise)
+        if self._draws_left() <= 0:
+            self._tell_what_is_lost(candidate)
+        elif promise * horizon > price or not self._may_end(candidate):
+            return self._open_window(candidate)
+        self.is_closing = True
+        tuner.open_window(engine, int(TUNED.closing))
+        self._cap(candidate)
+        return candidate
+
+    def _may_end(self, candidate: Candidate) -> bool:
+        """Other steps' variables may still be on their way, and lead ours along."""
+        if not self.length or candidate.density.target.others:
+            return False
+        if candidate.tuner.windows.settled < _FEWEST_DRAWS:
+            return False
+        rival = self._rival(candidate)
+        return rival is None or rival.is_of_map
+
+    def _draws_left(self) -> float:
+        """The draws until the last fit."""
+        return int(_LAST_FIT * self.length) - self.count if self.length else np.inf
+
+    def _open_window(self, candidate: Candidate) -> Candidate:
+        length, left = candidate.tuner.windows.next_length(), self._draws_left()
+        length = max(int(left), 1) if left < _STRETCH * length else length
+        candidate.tuner.open_window(candidate.engine, length)
+        self._cap(candidate)
+        return candidate
+
+    def _cap(self, candidate: Candidate) -> None:
+        process = candidate.engine.process
+        cap = _SEARCHING_CAP if candidate.tuner.windows.is_searching else _CAP
+        if self.trial or (self._may_give_way(candidate)):
+            cap = int(TUNED.held_up * max(process.interval / SHORTEST_INTERVAL, 1))
+        process.max_grad = min(cap, candidate.options.max_grad)
+
+    def _may_give_way(self, candidate: Candidate) -> bool:
+        is_untried = ADJUSTED not in self.tried and not candidate.is_adjusted
+        return candidate.options.may_race and is_untried and not (self.is_closing or self.trial)
+
+    def _is_held_up(self, candidate: Candidate) -> bool:
+        """Whether thinning is too costly even to measure. It may come back by a trial."""
+        windows = candidate.tuner.windows
+        if candidate.layout.size >= _MANY:
+            is_due = windows.count % _GLANCE == 0
+        else:
+            is_due = windows.count == windows.end >= _FIRST_SCALES
+        if not (is_due and self._may_give_way(candidate)):
+            return False
+        return bool(windows.latest_stats()["reached_max_grad"][-2 * _GLANCE :].mean() > 0.5)
+
+    def _rival(self, candidate: Candidate) -> trials.Rival | None:
+        if candidate.tuner.windows.is_searching:
+            return None
+        return trials.promising_rival(candidate, self.tried)
+
+    def _open_trial(self, candidate: Candidate) -> Candidate | None:
+        if self._draws_left() < trials.LENGTH or not (rival := self._rival(candidate)):
+            return None
+        budget = TUNED.trial_share * candidate.setting.ledger.operations
+        is_last_chance = self._draws_left() - candidate.tuner.windows.next_length() < trials.LENGTH
+        if rival.price > budget and (rival.is_of_map or not is_last_chance):
+            return None
+        self.tried.append(rival.name)
+        self.trial = Trial(candidate, rival, budget)
+        if not rival.is_of_map:
+            self.tried += [THINNING, ADJUSTED]
+            new = candidate.with_method(rival.is_adjusted)
+        else:
+            new = candidate.with_plan(rival.plan, rival.is_adjusted)
+        if not np.isfinite(new.engine.anchor.output).all():
+            self.trial = None
+            return None
+        return self._go_on_with_trial(self.trial, new)
+
+    def _go_on_with_trial(self, trial: Trial, rival: Candidate) -> Candidate:
+        if not (length := trial.next_length(rival)):
+            return self._end_trial(trial, rival, trial.saving(rival))
+        if trial.is_of_map and rival.spent:  # Its whitening came from another map's draws.
+            rival.tuner.learn(rival.engine)
+        else:
+            rival.tuner.tune_trajectories(rival.engine)
+        rival.tuner.open_window(rival.engine, length)
+        self._cap(rival)
+        return rival
+
+    def _end_trial(self, trial: Trial, rival: Candidate, saving: float) -> Candidate:
+        _log.debug("Draw %d of warm-up: %s saves a factor of %.2f.", self.count, trial.name, saving)
+        if saving <= trial.margin:
+            return self._learn(self.end(rival))
+        self.trial = None
+        rival.setting.notices.append(messages.won(trial.name))
+        return self._learn(rival)
+
+    def _tell_what_is_lost(self, candidate: Candidate) -> None:
+        tuner, lost = candidate.tuner, []
+        if tuner.windows.is_searching:
+            lost.append("make sure that the chain has reached the posterior")
+        if tuner.adaptation.transformable.any() and tuner.windows.settled < DRAWS_FOR_MARGINALS:
+            lost.append("fit marginal transforms")
+        if (rival := self._rival(candidate)) and (self.length or 0) * _LAST_FIT < 3 * trials.LENGTH:
+            lost.append(f"try {rival.name}")
+        if lost:
+            text = f"ZigZag: tune={self.length} was too short to {' or to '.join(lost)}."
+            candidate.setting.notices.append(Notice("tune", text, "info"))
+
+
+def _move(candidate: Candidate, draws: Draws, may_give_way: bool) -> int:
+    """Make draws up to the next glance or the end of the window, and keep them for the fits."""
+    windows = candidate.tuner.windows
+    room = windows.room()
+    periods = [check.glance for check in candidate.checks]
+    periods += [_GLANCE] * (may_give_way and candidate.layout.size >= _MANY)
+    glances = (period - windows.count % period for period in periods)
+    made = candidate.runner.run(room, min(len(room.x), len(draws.x), *glances))
+    draws.x[:made, : candidate.layout.size] = room.x[:made]
+    draws.stats[:made] = room.stats[:made]
+    if made:
+        windows.add(made, candidate.engine.process.interval)
+        candidate.watch(draws.rows(0, made), tuning=True)
+    return made
+
+
+def _stay(candidate: Candidate, draws: Draws) -> int:
+    """Repeat the last draw, at no cost."""
+    anchor = candidate.engine.anchor
+    draws.x[:, : candidate.layout.size] = anchor.x
+    draws.stats[:] = 0
+    draws.stats["lp"] = anchor.output[0]
+    draws.stats["adjusted"] = candidate.is_adjusted
+    candidate.setting.ledger.flush(draws.stats[0])
+    return len(draws.x)

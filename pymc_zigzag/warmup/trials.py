@@ -1,0 +1,114 @@
+"""The one rule that chooses a map and a method: run a rival for a while, and keep the cheaper.
+
+A rival is tried once, and only if at its best it would beat the work that has been measured. It may
+take a share of the work so far. Costs are counts of operations, so no clock has a say.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_zigzag.density.check import AnyPlan
+from pymc_zigzag.process.adjusted import Adjusted
+from pymc_zigzag.process.thinning import Thinning
+from pymc_zigzag.tuned import TUNED
+from pymc_zigzag.warmup.candidate import Candidate
+from pymc_zigzag.warmup.measure import Run, work_per_sample
+
+ADJUSTED, THINNING = "the adjusted method", "thinning"
+_TUNING_WINDOWS = (20, 30)  # In these a rival learns its bound, or its step and its length.
+_FEWEST_DRAWS, _MOST_DRAWS = 60, 120  # That a run is measured on.
+LENGTH = sum(_TUNING_WINDOWS) + _MOST_DRAWS
+_BEST_WITH_MOMENTUM = 18  # Gradients per effective sample, where thinning takes as many.
+_LEAST_TIME = 2.5  # Per effective sample.
+
+
+class Rival(NamedTuple):
+    name: str
+    plan: AnyPlan
+    is_adjusted: bool
+    cost: float  # The operations of one gradient.
+    least_gradients: float  # Per effective sample, at its best.
+    margin: float  # The factor by which it must be the cheaper.
+
+    @property
+    def is_of_map(self) -> bool:
+        return self.name not in (ADJUSTED, THINNING)
+
+    @property
+    def bar(self) -> float:
+        """The work per effective sample that it could not beat."""
+        return self.least_gradients * self.cost * self.margin
+
+    @property
+    def price(self) -> float:
+        """The operations that the shortest trial is likely to take."""
+        return (sum(_TUNING_WINDOWS) + _FEWEST_DRAWS) * self.least_gradients * self.cost
+
+
+def latest_run(candidate: Candidate) -> Run:
+    """The latest draws, at the cost that their stretch of path would have after warm-up."""
+    tuner = candidate.tuner
+    haste = tuner.pace.kept / tuner.pace.warmup
+    u = tuner.windows.latest(_FEWEST_DRAWS)[-2 * _MOST_DRAWS :]
+    gradients = tuner.gradients_per_kept_draw(candidate.engine) / haste
+    if candidate.is_adjusted:
+        gradients = tuner.gradients_per_draw(candidate.engine)
+    return Run(candidate.in_model(u), candidate.cost * gradients)
+
+
+def promising_rival(candidate: Candidate, tried: list[str]) -> Rival | None:
+    """The first rival that could be cheaper than the latest window was."""
+    options, tuner, engine = candidate.options, candidate.tuner, candidate.engine
+    size, rivals = candidate.layout.size, []
+    without_method = candidate.cost - engine.method.upkeep(size)
+    if options.may_race and not candidate.is_adjusted:
+        cost = without_method + Adjusted.upkeep(size)
+        rivals.append(
+            Rival(ADJUSTED, candidate.plan, True, cost, _BEST_WITH_MOMENTUM, TUNED.method_margin)
+        )
+    elif options.may_race and THINNING not in tried and not engine.method.has_met_walls():
+        cost = without_method + Thinning.upkeep(size)
+        least = tuner.misfit(engine).rate * max(tuner.pace.memory / 2, _LEAST_TIME)
+        rivals.append(Rival(THINNING, candidate.plan, False, cost, least, 1 / TUNED.method_margin))
+    is_adjusted = options.may_race or candidate.is_adjusted
+    for offer in candidate.setting.source.other_maps(candidate.plan):
+        cost = offer.cost + Adjusted.upkeep(size)
+        rivals.append(Rival(offer.name, offer.plan, is_adjusted, cost, *offer[3:]))
+
+    draw = candidate.cost * tuner.gradients_per_kept_draw(engine)
+    work = draw * max(tuner.pace.memory / tuner.pace.kept, 1)  # It errs on the high side.
+    rivals = [rival for rival in rivals if rival.name not in tried and rival.bar < work]
+    if rivals:
+        (work,) = work_per_sample([latest_run(candidate)], candidate.layout)
+    return next((rival for rival in rivals if rival.bar < work), None)
+
+
+class Trial:
+    """It holds the candidate that waits while its rival runs."""
+
+    def __init__(self, incumbent: Candidate, rival: Rival, budget: float) -> None:
+        self.incumbent, self.run = incumbent, latest_run(incumbent)
+        self.name, self.margin, self.budget = rival.name, rival.margin, budget
+        (self.work,) = work_per_sample([self.run], incumbent.layout)
+        self.is_of_map = rival.is_of_map
+        self.lengths = list(_TUNING_WINDOWS)
+        self.is_measuring = False
+
+    def next_length(self, rival: Candidate) -> int:
+        """Return the draws of the rival's next window, or 0 for the end."""
+        self.budget -= rival.spent
+        draw = rival.cost * rival.tuner.gradients_per_draw(rival.engine)
+        if self.is_measuring or draw * self.margin > self.work:
+            return 0
+        if self.lengths:
+            return self.lengths.pop(0)
+        self.is_measuring = True
+        return int(np.clip(self.budget / draw, _FEWEST_DRAWS, _MOST_DRAWS))
+
+    def saving(self, rival: Candidate) -> float:
+        """The factor by which the rival was the cheaper, or 0 if it was given up early."""
+        if not self.is_measuring:
+            return 0.0
+        before, after = work_per_sample([self.run, latest_run(rival)], rival.layout)
+        return before / after
