@@ -11,9 +11,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
 
-from pymc_zigzag.model.compiled import Call, Compiled
-from pymc_zigzag.model.graph import flattened
-from pymc_zigzag.model.target import Binding, Target
+from pymc_zigzag.compiler.compiled import Call, Compiled
+from pymc_zigzag.compiler.target import Binding, Target
+from pymc_zigzag.graph.logp import flattened
 from pymc_zigzag.process.evaluation import evaluate_rows
 from pymc_zigzag.process.state import Tally
 

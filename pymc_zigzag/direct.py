@@ -32,10 +32,10 @@ from pymc_zigzag.base.checks import (
     check_number,
     excess_on_line,
 )
-from pymc_zigzag.model.layout import Block, Layout
+from pymc_zigzag.graph.layout import Block, Layout
+from pymc_zigzag.maps.whitening import Whitening
+from pymc_zigzag.native.foreign import EVALUATIONS, SIGNATURE, Callback, Random
 from pymc_zigzag.process import inversion
-from pymc_zigzag.process.foreign import EVALUATIONS, SIGNATURE, Callback, Random
-from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.skeleton.paths import Paths
 from pymc_zigzag.skeleton.scale import UserScale
 from pymc_zigzag.skeleton.skeleton import Skeleton

@@ -3,7 +3,7 @@
 Constants elsewhere are guards, tolerances and counts of operations, on which speed hardly depends.
 """
 
-from pymc_zigzag.process.structs import Struct
+from pymc_zigzag.native.structs import Struct
 
 
 class Tuned(Struct):
@@ -26,8 +26,8 @@ class Tuned(Struct):
     # The adjusted method.
     acceptance: float = 0.75  # Higher takes shorter steps, and lower sticks in necks.
     shortening: float = 0.2  # The mean by which jitter lowers the log of a step. Less can stick.
-    lengthening: float = 0.1  # The mean by which it raises that log. More is rejected more often.
-    usual_steepness: float = 0.8  # Lower shrinks steps sooner in a neck, and elsewhere too.
+    lengthening: float = 0.13  # The mean by which it raises that log. More is rejected more often.
+    usual_steepness: float = 1.1  # Lower shrinks steps sooner in a neck, and elsewhere too.
     slowest_weight: float = 0.5  # More suits the length to the slowest direction, at a cost to all.
 
     # The pace of the draws.

@@ -18,11 +18,11 @@ def _kernel():
 
 @pytest.fixture
 def said(caplog):
-    """A function that returns what ZigZag has logged so far, but for the line on the transport."""
+    """A function that returns what ZigZag has logged so far, but for lines on speed alone."""
     caplog.set_level(logging.INFO, logger="pymc")
     return lambda: [
         line
         for m in caplog.messages
         for line in m.splitlines()
-        if re.match(r"ZigZag(?!: \[)", line) and "transport of" not in line
+        if re.match(r"ZigZag(?!: \[)", line) and not re.search("transport of|too short to", line)
     ]

@@ -13,9 +13,9 @@ from scipy import stats
 import pymc_zigzag as zz
 from pymc_zigzag.chain.chain import Chain
 from pymc_zigzag.chain.sources import compile_source, own_variables
+from pymc_zigzag.compiler.target import Binding, Target
 from pymc_zigzag.density.runner import Evaluator
-from pymc_zigzag.model.interpreter import evaluate
-from pymc_zigzag.model.target import Binding, Target
+from pymc_zigzag.graph.interpreter import evaluate
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.state import Draws
 
@@ -90,12 +90,8 @@ def chain_runner(model, **options):
     source = compile_source(model, variables, point, Options(**options))
 
     def run(rng, tune, draws, meddle=lambda chain: None):
-        chain = Chain(source.options, source.layout, record=False)
-        chain.attach(source, point, rng)
-        chain.place(point)
-        chain.prepare(tune=tune > 0)
-        chain.start(tune=tune > 0)
-        chain.fill(Draws.empty(tune, source.returned.size), keep=False)
+        chain = Chain(source, point, rng, tune)
+        chain.fill(Draws.empty(tune, source.returned.size), tuning=True, keep=False)
         chain.end_warmup()
         meddle(chain)
         chain.fill(kept := Draws.empty(draws, source.returned.size))

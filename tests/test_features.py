@@ -17,7 +17,7 @@ from scipy import special, stats
 from support import QUIET, assert_gaussian, assert_law, assert_mean, native, through_pymc
 
 import pymc_zigzag as zz
-from pymc_zigzag.chain.chain import Chain
+from pymc_zigzag.warmup.loop import Warmup
 
 pytestmark = pytest.mark.slow
 
@@ -47,8 +47,8 @@ def test_the_reports_the_plots_and_the_skeleton(tmp_path):
 
 
 def test_the_step_beside_another_hears_the_length_of_warm_up(monkeypatch):
-    lengths, start = [], Chain.start
-    monkeypatch.setattr(Chain, "start", lambda c, *a: (lengths.append(a[1]), start(c, *a)))
+    lengths, start = [], Warmup.__init__
+    monkeypatch.setattr(Warmup, "__init__", lambda w, n: lengths.append(n) or start(w, n))
     with pm.Model():
         pm.Normal("x", pm.Bernoulli("k", 0.3))
         idata = through_pymc(1500, zz.ZigZag(skeleton=True), **TWO)

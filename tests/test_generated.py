@@ -24,8 +24,8 @@ from scipy import special
 from support import Z_LIMIT, native, through_pymc
 
 import pymc_zigzag as zz
-from pymc_zigzag.model.interpreter import evaluate
-from pymc_zigzag.model.rewriting import inlined, rebuilt
+from pymc_zigzag.graph.interpreter import evaluate
+from pymc_zigzag.graph.rewriting import inlined, rebuilt
 
 DRAWS, LONGER = 1000, 8
 SLOW_SEEDS = (*range(3, 12), *range(SEVERAL_FROM, SEVERAL_FROM + 3))

@@ -1,1 +1,1 @@
-"""What every floor may use: checks of arguments, and how PyMC and ArviZ hold results."""
+"""Checks of arguments, messages from workers, and samplers' stats."""

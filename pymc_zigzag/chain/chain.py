@@ -13,7 +13,7 @@ from pymc_zigzag.density.fault import Cause, Fault
 from pymc_zigzag.density.ledger import Ledger
 from pymc_zigzag.density.runner import Poll
 from pymc_zigzag.density.source import Source
-from pymc_zigzag.model.layout import Point
+from pymc_zigzag.graph.layout import Point
 from pymc_zigzag.process.engine import BoundViolated, Engine
 from pymc_zigzag.process.state import Draws
 from pymc_zigzag.skeleton.paths import Departure
@@ -96,7 +96,7 @@ class Chain:
         """Make the next draws. Those that are not to be kept stay unfinished."""
         try:
             self._begin()
-            if not (tuning and self.warmup):
+            if (self.warmup and not tuning) or not (self.warmup or self.health):
                 self.end_warmup()
             done = 0
             while done < len(draws.x):
@@ -180,10 +180,10 @@ class Chain:
     def _begin_draws(self) -> None:
         engine, density = self.engine, self.candidate.density
         engine.process.max_grad = self.options.max_grad
-        engine.end_warmup(self.record and density.has_skeleton)
+        engine.end_warmup(self.record and bool(density.reparameterization.format))
         velocity = engine.process.particle.direction()
         self.departure = Departure(
-            engine.whitening, velocity, density.reparameterization(), engine.anchor.z.copy()
+            engine.whitening, velocity, density.reparameterization, engine.anchor.z.copy()
         )
         self.ledger.release()
         self.finishing = np.random.default_rng([self.seed, 1, self.count])
@@ -233,8 +233,7 @@ class Chain:
             if fault.cause is Cause.WRONG_CODE:
                 self.notices.append(messages.came_before(health.earlier + health.count, False))
             return False
-        self.warmup = warmup = Warmup(_LATE_WARMUP)
-        warmup.tried += ["thinning"] * self.candidate.is_adjusted
+        self.warmup = warmup = Warmup(_LATE_WARMUP, must_adjust=self.candidate.is_adjusted)
         self.candidate = warmup.mend(self.candidate, fault) or self.candidate
         self.notices.append(messages.came_before(health.earlier + health.count, self.may_redo))
         return True

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_zigzag.density.fault import Cause, Fault
 from pymc_zigzag.density.thinning_check import describe_finding
-from pymc_zigzag.model.layout import Layout, quoted
+from pymc_zigzag.graph.layout import Layout, quoted
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.thinning import Thinning

@@ -11,27 +11,27 @@ from pymc.model import Model
 from pytensor.graph.basic import Variable
 
 from pymc_zigzag.base.notices import Notice
+from pymc_zigzag.compiler.target import Target
 from pymc_zigzag.density.fault import Cause, Fault
 from pymc_zigzag.density.runner import Evaluator
 from pymc_zigzag.density.source import Source
-from pymc_zigzag.model.canonical import canonical, unknown_ops
-from pymc_zigzag.model.graph import logp_of
-from pymc_zigzag.model.layout import Layout, Point, quoted
-from pymc_zigzag.model.target import Target
-from pymc_zigzag.model.variables import choose_variables
+from pymc_zigzag.graph.canonical import canonical, unknown_ops
+from pymc_zigzag.graph.layout import Layout, Point, quoted
+from pymc_zigzag.graph.logp import logp_of
+from pymc_zigzag.graph.variables import choose_variables
+from pymc_zigzag.native.compiling import announced
+from pymc_zigzag.native.jit import require_jit
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.background import in_background
-from pymc_zigzag.process.compiling import announced
 from pymc_zigzag.process.engine import compile_ahead
-from pymc_zigzag.process.jit import require_jit
-from pymc_zigzag.selection.pairs import sticky_variables
-from pymc_zigzag.selection.source import StickySource
-from pymc_zigzag.subsampling.setup import no_gain
-from pymc_zigzag.subsampling.source import SubsampledSource
-from pymc_zigzag.subsampling.split import Split
-from pymc_zigzag.transport.recentring import RecentringSource
-from pymc_zigzag.transport.roles import Roles
-from pymc_zigzag.transport.source import worth_trying
+from pymc_zigzag.rewrites.selection.pairs import sticky_variables
+from pymc_zigzag.rewrites.selection.source import StickySource
+from pymc_zigzag.rewrites.subsampling.setup import no_gain
+from pymc_zigzag.rewrites.subsampling.source import SubsampledSource
+from pymc_zigzag.rewrites.subsampling.split import Split
+from pymc_zigzag.rewrites.transport.read.roles import Roles
+from pymc_zigzag.rewrites.transport.recentring import RecentringSource
+from pymc_zigzag.rewrites.transport.source import worth_trying
 from pymc_zigzag.warmup.candidate import new_method
 from pymc_zigzag.warmup.messages import changed_method, unmended
 

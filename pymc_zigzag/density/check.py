@@ -9,7 +9,7 @@ import numpy as np
 from pymc_zigzag.density.density import Density
 from pymc_zigzag.density.fault import Fault
 from pymc_zigzag.density.ledger import Ledger
-from pymc_zigzag.model.layout import Point
+from pymc_zigzag.graph.layout import Point
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.state import Draws
 

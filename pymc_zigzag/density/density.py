@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from pymc_zigzag.density.reparameterization import IDENTITY, Reparameterization
+from pymc_zigzag.compiler.target import Binding
 from pymc_zigzag.density.runner import Poll
-from pymc_zigzag.model.layout import Point
-from pymc_zigzag.model.target import Binding
+from pymc_zigzag.graph.layout import Point
+from pymc_zigzag.maps.reparameterization import IDENTITY, Reparameterization
+from pymc_zigzag.native.foreign import Random
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.engine import Engine
-from pymc_zigzag.process.foreign import Random
 from pymc_zigzag.process.state import Draws
 from pymc_zigzag.tuning.adaptation import Adaptation
 from pymc_zigzag.tuning.windows import Windows
@@ -23,7 +23,7 @@ class Density:
     """
 
     noisy = False  # Whether each gradient is a fresh estimate.
-    has_skeleton = True  # Whether a stored skeleton can hold its coordinates.
+    reparameterization: Reparameterization = IDENTITY  # From the engine's coordinates.
 
     def __init__(self, binding: Binding) -> None:
         self.binding, self.foreign = binding, binding.call.foreign
@@ -39,9 +39,6 @@ class Density:
 
     def adaptation(self, options: Options) -> Adaptation:
         return Adaptation(options, self.layout)
-
-    def reparameterization(self) -> Reparameterization:
-        return IDENTITY
 
     def position(self, point: Point) -> np.ndarray:
         """The engine's coordinates of one of PyMC's points."""
@@ -71,3 +68,5 @@ class Density:
 
     def finish(self, draws: Draws, rng: np.random.Generator) -> None:
         """Turn the engine's draws into the model's, in place."""
+        if not self.reparameterization.is_identity:
+            draws.stats["lp"] += self.reparameterization.forward(draws.x)

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_zigzag.process.compiling import stand_by
+from pymc_zigzag.native.compiling import stand_by
+from pymc_zigzag.native.foreign import Foreign
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.evaluation import evaluate_rows
-from pymc_zigzag.process.foreign import Foreign
 from pymc_zigzag.process.state import Draws, Tally
 
 Poll = Callable[[], None]  # Runs at each pause, and may raise.

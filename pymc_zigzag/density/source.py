@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from pymc_zigzag.base.notices import Notice
+from pymc_zigzag.compiler.target import Binding, Target
 from pymc_zigzag.density.check import AnyPlan, Check, Scene
 from pymc_zigzag.density.density import Density
 from pymc_zigzag.density.fault import Fault
 from pymc_zigzag.density.runner import Poll
-from pymc_zigzag.model.layout import Point
-from pymc_zigzag.model.target import Binding, Target
+from pymc_zigzag.graph.layout import Point
 from pymc_zigzag.options.options import Options
 
 

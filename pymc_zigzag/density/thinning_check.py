@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_zigzag.density.check import Check, Moment, Scene
 from pymc_zigzag.density.fault import Cause, Fault
-from pymc_zigzag.model.layout import Layout, quoted
+from pymc_zigzag.graph.layout import Layout, quoted
 from pymc_zigzag.process.bisection import rounding_in_logp
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.noisy import NoisyThinning

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_zigzag.model.layout import Layout
+from pymc_zigzag.graph.layout import Layout
+from pymc_zigzag.maps.whitening import Whitening
 from pymc_zigzag.process.state import Evaluation
-from pymc_zigzag.process.whitening import Whitening
 
 
 class Bound(ABC):

@@ -13,7 +13,7 @@ from pymc_zigzag.base.checks import (
     check_excess_rate,
     check_number,
 )
-from pymc_zigzag.model.layout import quoted
+from pymc_zigzag.graph.layout import quoted
 from pymc_zigzag.options.bounds import Bound
 
 _LARGEST_DENSE = 200  # Coordinates. Above, a dense whitening costs more than it tends to save.

@@ -18,10 +18,12 @@ import math
 
 import numpy as np
 
+from pymc_zigzag.maps.whitening import Whitening
+from pymc_zigzag.native.foreign import copy_vector, exponential, uniform
+from pymc_zigzag.native.jit import inner, vectorised
+from pymc_zigzag.native.structs import Matrix, Struct, Vector
 from pymc_zigzag.process.evaluation import copy_evaluation, evaluate, is_finite
 from pymc_zigzag.process.excess import excess_rates
-from pymc_zigzag.process.foreign import copy_vector, exponential, uniform
-from pymc_zigzag.process.jit import inner, vectorised
 from pymc_zigzag.process.kernel import Method, kernel
 from pymc_zigzag.process.state import (
     DRAW_DUE,
@@ -31,8 +33,6 @@ from pymc_zigzag.process.state import (
     Evaluation,
     Process,
 )
-from pymc_zigzag.process.structs import Matrix, Struct, Vector
-from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.tuned import TUNED, Tuned
 
 MARKS = (0.25, 0.5, 0.75, 1.0)  # The shares of a trajectory at which its progress is noted.

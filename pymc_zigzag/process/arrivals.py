@@ -2,7 +2,7 @@
 
 import math
 
-from pymc_zigzag.process.jit import shared
+from pymc_zigzag.native.jit import shared
 
 
 @shared

@@ -13,8 +13,8 @@ from pathlib import Path
 
 import numba
 
-from pymc_zigzag.process import cache
-from pymc_zigzag.process.compiling import compiling
+from pymc_zigzag.native import cache
+from pymc_zigzag.native.compiling import compiling
 from pymc_zigzag.process.kernel import Method
 
 # An empty stand-in for the package spares the helper the import of PyMC.

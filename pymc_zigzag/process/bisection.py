@@ -13,12 +13,12 @@ import math
 
 import numpy as np
 
+from pymc_zigzag.native.jit import inline, inner, shared, vectorised
+from pymc_zigzag.native.structs import Struct, Vector
 from pymc_zigzag.process.evaluation import copy_evaluation, evaluate, is_finite
-from pymc_zigzag.process.jit import inline, inner, shared, vectorised
 from pymc_zigzag.process.motion import position_at
 from pymc_zigzag.process.rate_bound import RateBound
 from pymc_zigzag.process.state import Evaluation, Process
-from pymc_zigzag.process.structs import Struct, Vector
 
 SMOOTH, BREAK, FAILED = range(3)
 

@@ -9,6 +9,8 @@ import math
 
 import numpy as np
 
+from pymc_zigzag.native.foreign import copy_vector, exponential, uniform
+from pymc_zigzag.native.jit import inner
 from pymc_zigzag.process.bisection import (
     BREAK,
     FAILED,
@@ -18,8 +20,6 @@ from pymc_zigzag.process.bisection import (
     locate,
 )
 from pymc_zigzag.process.evaluation import is_finite
-from pymc_zigzag.process.foreign import copy_vector, exponential, uniform
-from pymc_zigzag.process.jit import inner
 from pymc_zigzag.process.learning import Learner, retreat
 from pymc_zigzag.process.motion import flip, rewind, settle
 from pymc_zigzag.process.rate_bound import RateBound, total_width

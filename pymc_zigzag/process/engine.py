@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from pymc_zigzag.maps.whitening import Whitening
+from pymc_zigzag.native.foreign import Callback, Foreign, Random
 from pymc_zigzag.process import evaluation, kernel
-from pymc_zigzag.process.foreign import Callback, Foreign, Random
 from pymc_zigzag.process.kernel import Method
 from pymc_zigzag.process.state import (
     BOUND_VIOLATED,
@@ -15,7 +16,6 @@ from pymc_zigzag.process.state import (
     Process,
     Tally,
 )
-from pymc_zigzag.process.whitening import Whitening
 
 
 class BoundViolated(Exception):

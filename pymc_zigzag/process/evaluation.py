@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from pymc_zigzag.process.foreign import Foreign, call, copy_vector
-from pymc_zigzag.process.jit import entry, inline, inner, vectorised
+from pymc_zigzag.maps.whitening import pull_back, to_model
+from pymc_zigzag.native.foreign import Foreign, call, copy_vector
+from pymc_zigzag.native.jit import entry, inline, inner, vectorised
 from pymc_zigzag.process.state import Evaluation, Process, Tally
-from pymc_zigzag.process.whitening import pull_back, to_model
 
 
 @inline

@@ -6,10 +6,10 @@ The rate of coordinate `i` becomes `(θᵢ ∂ᵢU)⁺ + γᵢ(x)`, which leaves
 
 import numpy as np
 
-from pymc_zigzag.process.foreign import call
-from pymc_zigzag.process.jit import inner
+from pymc_zigzag.maps.whitening import to_model
+from pymc_zigzag.native.foreign import call
+from pymc_zigzag.native.jit import inner
 from pymc_zigzag.process.state import Process
-from pymc_zigzag.process.whitening import to_model
 
 _HEADROOM = 2.0  # More calls the function more often, and cuts its rate off less often.
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_zigzag.native.foreign import EVALUATIONS, Random, call_address, exponential
+from pymc_zigzag.native.jit import entry, inline
 from pymc_zigzag.process.arrivals import arrival_time, integrated_rate
-from pymc_zigzag.process.foreign import EVALUATIONS, Random, call_address, exponential
-from pymc_zigzag.process.jit import entry, inline
 
 PAUSED, FINISHED, INVERSE_FAILED, BAD_WAIT = range(4)
 

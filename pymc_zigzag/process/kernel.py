@@ -7,11 +7,11 @@ from typing import ClassVar, TypeVar
 import numpy as np
 from numba import types
 
-from pymc_zigzag.process.foreign import call_move, copy_vector
-from pymc_zigzag.process.jit import Address, entry, inner
+from pymc_zigzag.maps.whitening import Whitening
+from pymc_zigzag.native.foreign import call_move, copy_vector
+from pymc_zigzag.native.jit import Address, entry, inner
+from pymc_zigzag.native.structs import Struct
 from pymc_zigzag.process.state import DRAW_DUE, GOING, Draws, Process
-from pymc_zigzag.process.structs import Struct
-from pymc_zigzag.process.whitening import Whitening
 
 # A sound run misses a switch now and then. A draw is in trouble if it misses more than this many,
 # plus this share of those that it makes.

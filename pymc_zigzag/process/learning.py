@@ -14,10 +14,10 @@ import math
 
 import numpy as np
 
-from pymc_zigzag.process.jit import inline, inner, vectorised
+from pymc_zigzag.native.jit import inline, inner, vectorised
+from pymc_zigzag.native.structs import Struct, Vector
 from pymc_zigzag.process.rate_bound import RateBound, prediction, width
 from pymc_zigzag.process.state import Process
-from pymc_zigzag.process.structs import Struct, Vector
 from pymc_zigzag.tuned import TUNED, Tuned
 
 # Guards, which no ordinary run meets.

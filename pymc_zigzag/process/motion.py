@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pymc_zigzag.native.foreign import exponential
+from pymc_zigzag.native.jit import inline, inner
 from pymc_zigzag.process.evaluation import copy_evaluation
-from pymc_zigzag.process.foreign import exponential
-from pymc_zigzag.process.jit import inline, inner
 from pymc_zigzag.process.state import Evaluation, Process, SwitchLog
 
 

@@ -10,15 +10,16 @@ import math
 
 import numpy as np
 
+from pymc_zigzag.maps.whitening import Whitening
+from pymc_zigzag.native.foreign import copy_vector
+from pymc_zigzag.native.jit import inner
+from pymc_zigzag.native.structs import Vector
 from pymc_zigzag.process.bisection import is_beyond_reach
 from pymc_zigzag.process.discontinuities import investigate
 from pymc_zigzag.process.evaluation import evaluate, is_finite
-from pymc_zigzag.process.foreign import copy_vector
-from pymc_zigzag.process.jit import inner
 from pymc_zigzag.process.kernel import kernel
 from pymc_zigzag.process.learning import audit, learn
 from pymc_zigzag.process.state import GOING, MODEL_FAILED, Evaluation, Process
-from pymc_zigzag.process.structs import Vector
 from pymc_zigzag.process.thinning import (
     Thinning,
     accept_or_reject,
@@ -27,7 +28,6 @@ from pymc_zigzag.process.thinning import (
     horizon,
     propose,
 )
-from pymc_zigzag.process.whitening import Whitening
 
 _FIRST_PROBES = 30  # After a change of whitening, this many gradients in a row are made twice.
 _PROBE_SPACING = 16  # Then one in so many is. Fewer cost less, and follow the safety later.

@@ -14,12 +14,12 @@ import math
 
 import numpy as np
 
+from pymc_zigzag.native.foreign import copy_vector, exponential
+from pymc_zigzag.native.jit import inline, inner, vectorised
+from pymc_zigzag.native.structs import Struct, Vector
 from pymc_zigzag.process.arrivals import arrival_time, integrated_rate
-from pymc_zigzag.process.foreign import copy_vector, exponential
-from pymc_zigzag.process.jit import inline, inner, vectorised
 from pymc_zigzag.process.motion import flip
 from pymc_zigzag.process.state import Particle, Process
-from pymc_zigzag.process.structs import Struct, Vector
 
 _LONGEST_STRIDE = 8.0  # In standard deviations of the stiffest coordinate. The log must hold it.
 

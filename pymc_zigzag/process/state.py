@@ -8,9 +8,9 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from pymc_zigzag.process.foreign import Foreign, Random
-from pymc_zigzag.process.structs import Integers, Struct, Vector
-from pymc_zigzag.process.whitening import Coordinates, Whitening
+from pymc_zigzag.maps.whitening import Coordinates, Whitening
+from pymc_zigzag.native.foreign import Foreign, Random
+from pymc_zigzag.native.structs import Integers, Struct, Vector
 
 # How a move ends. After TURNED_BACK, the particle has met a wall or a jump.
 GOING, TURNED_BACK, DRAW_DUE, MODEL_FAILED, EXCESS_FAILED, BOUND_VIOLATED, LOG_OVERFLOW = range(7)

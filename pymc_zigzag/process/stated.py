@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 from numpy.typing import ArrayLike
 
+from pymc_zigzag.maps.whitening import Whitening
 from pymc_zigzag.process.discontinuities import check_for_jump
 from pymc_zigzag.process.evaluation import evaluate
 from pymc_zigzag.process.kernel import kernel
@@ -22,7 +23,6 @@ from pymc_zigzag.process.thinning import (
     horizon,
     propose,
 )
-from pymc_zigzag.process.whitening import Whitening
 
 Widths = Callable[[Whitening], tuple[ArrayLike, ArrayLike]]  # The offset and the slope.
 

@@ -14,15 +14,15 @@ import math
 
 import numpy as np
 
+from pymc_zigzag.maps.whitening import Whitening
+from pymc_zigzag.native.foreign import copy_vector, exponential, uniform
+from pymc_zigzag.native.jit import inner, vectorised
+from pymc_zigzag.native.structs import Vector
 from pymc_zigzag.process.evaluation import evaluate, is_finite
-from pymc_zigzag.process.foreign import copy_vector, exponential, uniform
-from pymc_zigzag.process.jit import inner, vectorised
 from pymc_zigzag.process.kernel import kernel
 from pymc_zigzag.process.motion import position_at, rewind, settle, toggle
 from pymc_zigzag.process.state import DRAW_DUE, GOING, MODEL_FAILED, TURNED_BACK, Process
-from pymc_zigzag.process.structs import Vector
 from pymc_zigzag.process.thinning import NOBODY, Thinning, capped, decide, horizon, propose
-from pymc_zigzag.process.whitening import Whitening
 
 NUDGE = 1e-25  # Next to zero and not on it, in single precision too.
 

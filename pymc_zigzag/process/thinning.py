@@ -12,13 +12,15 @@ draw, or at the horizon of the bound.
 
 import numpy as np
 
+from pymc_zigzag.maps.whitening import Whitening
+from pymc_zigzag.native.foreign import exponential, uniform
+from pymc_zigzag.native.jit import inline, inner
+from pymc_zigzag.native.structs import Struct
 from pymc_zigzag.process.arrivals import arrival_time
 from pymc_zigzag.process.bisection import Search
 from pymc_zigzag.process.discontinuities import check_for_jump, cover_kink, refresh
 from pymc_zigzag.process.evaluation import evaluate
 from pymc_zigzag.process.excess import excess_rates
-from pymc_zigzag.process.foreign import exponential, uniform
-from pymc_zigzag.process.jit import inline, inner
 from pymc_zigzag.process.kernel import Method, kernel
 from pymc_zigzag.process.learning import Learner, audit, learn
 from pymc_zigzag.process.motion import flip, settle
@@ -40,15 +42,13 @@ from pymc_zigzag.process.state import (
     MODEL_FAILED,
     Process,
 )
-from pymc_zigzag.process.structs import Struct
-from pymc_zigzag.process.whitening import Whitening
 
 NOBODY = -1
 _KINK_SUSPICION = 2.0  # An error of this many widths is searched for a kink.
 _FREE_EVENTS = 4  # Per coordinate and stride. More saves gradients, but the log must hold them.
 
 
-class Candidate(Struct):
+class CandidateSwitch(Struct):
     """Where a stride ends."""
 
     time: float  # Since the anchor.
@@ -60,11 +60,11 @@ class Thinning(Method):
     bound: RateBound
     learner: Learner
     search: Search
-    candidate: Candidate
+    candidate: CandidateSwitch
 
     def __init__(self, size: int, tolerance: float) -> None:
         super().__init__(bound=RateBound(size), learner=Learner(size, tolerance))
-        self.search, self.candidate = Search(size), Candidate()
+        self.search, self.candidate = Search(size), CandidateSwitch()
 
     def rescale(self, old: Whitening, new: Whitening, afresh: bool) -> None:
         if afresh:
@@ -104,7 +104,7 @@ def horizon(process: Process, bound: RateBound) -> float:
 
 
 @inner
-def propose(process: Process, bound: RateBound, candidate: Candidate, horizon: float) -> int:
+def propose(process: Process, bound: RateBound, candidate: CandidateSwitch, horizon: float) -> int:
     """Move to the next candidate that needs a gradient.
 
     Stopping with no candidate, at the horizon or after many free events, is always valid.
@@ -152,7 +152,7 @@ def decide(process: Process, state: Thinning) -> int:
 
 
 @inline
-def accept_or_reject(process: Process, candidate: Candidate) -> None:
+def accept_or_reject(process: Process, candidate: CandidateSwitch) -> None:
     j = candidate.coordinate
     if j != NOBODY and process.particle.velocity[j] * process.trial.gradient[j] > candidate.level:
         flip(process, j)

@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from pymc_zigzag.base import compat
 from pymc_zigzag.base.stats import count_trouble, has_counts, unreported_gradients
+from pymc_zigzag.compat import versions as compat
 from pymc_zigzag.reports.efficiency import VarNames, ess, gradients_spent, select
 
 _FALSE_ALARMS = 1e-3

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_zigzag.base import compat
 from pymc_zigzag.base.checks import check_choice
 from pymc_zigzag.base.stats import count_gradients
-from pymc_zigzag.model.layout import quoted
-from pymc_zigzag.reports.deferred import deferred
+from pymc_zigzag.compat import versions as compat
+from pymc_zigzag.compat.deferred import deferred
+from pymc_zigzag.graph.layout import quoted
 
 VarNames = str | Sequence[str] | None
 

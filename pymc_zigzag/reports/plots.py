@@ -10,10 +10,10 @@ import pandas as pd
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
-from pymc_zigzag.base import compat
 from pymc_zigzag.base.checks import check_count
-from pymc_zigzag.base.compat import Result
-from pymc_zigzag.model.layout import quoted
+from pymc_zigzag.compat import versions as compat
+from pymc_zigzag.compat.versions import Result
+from pymc_zigzag.graph.layout import quoted
 from pymc_zigzag.reports.comparison import compare
 from pymc_zigzag.reports.efficiency import ess
 from pymc_zigzag.skeleton.scale import Columns

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_zigzag.base.compat import unused
+from pymc_zigzag.compat.versions import unused
 from pymc_zigzag.skeleton import stored
 from pymc_zigzag.skeleton.parsing import parsing, require
 from pymc_zigzag.skeleton.paths import Paths
@@ -32,7 +32,7 @@ def write(
         "draw_end": (("chain", "draw"), np.array([chain.draw_end for chain in chains])),
         "checksum": ("chain", np.array(checksums, np.int64)),
     }
-    version = max(path.reparameterization.format for path in paths)
+    version = max(path.departure.version for path in paths)
     return xr.Dataset(variables, coords, {"format_version": version, "variables": names})
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pymc_zigzag.process.jit import entry
+from pymc_zigzag.native.jit import entry
 from pymc_zigzag.skeleton.paths import Paths, grid, is_crowded, pieces
 from pymc_zigzag.skeleton.scale import UserScale
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_zigzag.density.reparameterization import IDENTITY, Reparameterization
-from pymc_zigzag.process.jit import entry
-from pymc_zigzag.process.whitening import Whitening
+from pymc_zigzag.maps.reparameterization import IDENTITY, Reparameterization
+from pymc_zigzag.maps.whitening import Whitening
+from pymc_zigzag.native.jit import entry
 
 _CELLS_AT_ONCE = 200_000  # Small enough for the processor's cache.
 _BEYOND_GATE = 1e-9  # Too little to see, and enough to outlast rounding.
@@ -21,6 +21,11 @@ class Departure(NamedTuple):
     velocity: np.ndarray
     reparameterization: Reparameterization
     start: np.ndarray  # In the whitened coordinates, whose origin it is unless they stick.
+
+    @property
+    def version(self) -> int:
+        """The earliest stored format that holds it."""
+        return self.reparameterization.format or 1
 
 
 class Paths(NamedTuple):

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 from pymc.model import Model
 
-from pymc_zigzag.base import compat
 from pymc_zigzag.base.stats import count_gradients
-from pymc_zigzag.model.layout import quoted
+from pymc_zigzag.compat import versions as compat
+from pymc_zigzag.graph.layout import quoted
 from pymc_zigzag.skeleton import group, records, stored
 from pymc_zigzag.skeleton.parsing import require
 from pymc_zigzag.skeleton.paths import Paths, walk

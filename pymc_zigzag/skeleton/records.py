@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pymc_zigzag.model.layout import Layout
+from pymc_zigzag.graph.layout import Layout
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.skeleton import stored
 from pymc_zigzag.skeleton.parsing import parsing, require
@@ -62,7 +62,7 @@ class Recorder:
         times, coordinates = engine.take_switches()
         end = engine.process.time
         head = _Head(
-            departure.reparameterization.format,
+            departure.version,
             flags,
             self.chain,
             self.count,

@@ -10,8 +10,8 @@ import xarray as xr
 from pymc.model import Model
 from scipy.special import expit
 
-from pymc_zigzag.model.layout import Layout, quoted
-from pymc_zigzag.model.outputs import Outputs
+from pymc_zigzag.api.outputs import Outputs
+from pymc_zigzag.graph.layout import Layout, quoted
 from pymc_zigzag.skeleton.paths import Paths
 
 # Transforms that need no model.

@@ -8,37 +8,30 @@ A shear adds a smooth function of one coordinate, its source, to another, its ta
 
 import numpy as np
 
-from pymc_zigzag.density.reparameterization import Reparameterization
+from pymc_zigzag.maps.reparameterization import Reparameterization
 from pymc_zigzag.skeleton.parsing import Parser, require
 
 _KNOTS = np.array([-1.0, 0.0, 1.0])
 
 
-class Sheared(Reparameterization):
-    """The shears in the rows of `table`, one after another, and then the map `outer`."""
+class Shears(Reparameterization):
+    """They are read from the stored form, and applied in its order."""
 
     format, is_identity = 4, False
 
-    def __init__(self, table: np.ndarray, outer: Reparameterization) -> None:
-        self.table, self.outer, self.is_costly = table, outer, outer.is_costly
+    def __init__(self, parser: Parser, size: int) -> None:
+        count = parser.length()
+        target, source = parser.integers(size, 2, count)
+        origin, unit, *weights = parser.floats(3 + len(_KNOTS), count)
+        is_sound = count and (target != source).all() and (unit > 0).all()
+        require(is_sound, "its shears are impossible")
+        self.table = np.column_stack([target, source, origin, unit, *weights])
 
-    def __call__(self, u: np.ndarray) -> np.ndarray:
-        x = u.copy()
+    def forward(self, rows: np.ndarray) -> float:
         for target, source, origin, unit, slope, *weights in self.table:
-            scaled = (x[..., int(source)] - origin) / unit
-            x[..., int(target)] += (
-                slope * scaled + np.hypot(1, scaled[..., None] - _KNOTS) @ weights
-            )
-        return self.outer(x)
+            u = (rows[:, int(source)] - origin) / unit
+            rows[:, int(target)] += slope * u + np.hypot(1, u[:, None] - _KNOTS) @ weights
+        return 0.0
 
     def pack(self, start: np.ndarray) -> list[np.ndarray]:
-        head = np.array([self.format, len(self.table)])
-        return [head, self.table.T.ravel(), *self.outer.pack(start)]
-
-
-def read_table(parser: Parser, size: int) -> np.ndarray:
-    count = parser.length()
-    target, source = parser.integers(size, 2, count)
-    origin, unit, *weights = parser.floats(3 + len(_KNOTS), count)
-    require(count and (target != source).all() and (unit > 0).all(), "its shears are impossible")
-    return np.column_stack([target, source, origin, unit, *weights])
+        return [np.array([self.format, len(self.table)]), self.table.T.ravel()]

@@ -9,9 +9,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pymc.model import Model
 
-from pymc_zigzag.base import compat
 from pymc_zigzag.base.checks import check_count
-from pymc_zigzag.model.layout import quoted
+from pymc_zigzag.compat import versions as compat
+from pymc_zigzag.graph.layout import quoted
 from pymc_zigzag.skeleton import batch_means, levels, reading
 from pymc_zigzag.skeleton.events import Events
 from pymc_zigzag.skeleton.integrals import Batches, cross_moments, integrate

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_zigzag.model.layout import Block, Layout
-from pymc_zigzag.process.whitening import Whitening
-from pymc_zigzag.skeleton import reparameterizations
+from pymc_zigzag.graph.layout import Block, Layout
+from pymc_zigzag.maps.whitening import Whitening
+from pymc_zigzag.skeleton import unpacking as reparameterizations
 from pymc_zigzag.skeleton.parsing import Parser, require
 from pymc_zigzag.skeleton.paths import Departure, Paths
 
@@ -128,7 +128,7 @@ def checked_chain(
     unpacked = unpack_departure(departure, layout)
     valid = (
         (coordinate >= 0)
-        & (coordinate < n_codes(layout.n_continuous, unpacked.reparameterization.format))
+        & (coordinate < n_codes(layout.n_continuous, unpacked.version))
         & (coordinate == np.floor(coordinate))
     )
     require(valid.all(), "a switch is of a coordinate that does not exist")

@@ -5,10 +5,10 @@ import functools
 import numpy as np
 from pymc.model import Model
 
-from pymc_zigzag.model.layout import quoted
-from pymc_zigzag.model.outputs import Outputs
-from pymc_zigzag.model.target import Binding, Target
-from pymc_zigzag.model.variables import is_continuous
+from pymc_zigzag.api.outputs import Outputs
+from pymc_zigzag.compiler.target import Binding, Target
+from pymc_zigzag.graph.layout import quoted
+from pymc_zigzag.graph.variables import is_continuous
 from pymc_zigzag.process.evaluation import evaluate_rows
 from pymc_zigzag.process.state import Tally
 

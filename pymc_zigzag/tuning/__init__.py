@@ -1,1 +1,1 @@
-"""Warm-up: the start, the whitening, the pace and the choice of method. Arrays only."""
+"""What draws and their gradients teach: the whitening, the speeds and the pace."""

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pymc_zigzag.model.layout import Layout
+from pymc_zigzag.graph.layout import Layout
+from pymc_zigzag.maps.marginal import NO_MARGINALS, invert, restricted_to, transformed
+from pymc_zigzag.maps.whitening import Whitening
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.engine import Engine
-from pymc_zigzag.process.marginal import NO_MARGINALS, invert, restricted_to, transformed
-from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.tuning.estimate import estimate
 from pymc_zigzag.tuning.marginals import fit_marginals, marginal_scores
 from pymc_zigzag.tuning.pace import choose_speeds, longest_memory

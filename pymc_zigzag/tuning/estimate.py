@@ -11,7 +11,7 @@ import contextlib
 import numpy as np
 from scipy.linalg import eigh
 
-from pymc_zigzag.process.whitening import Whitening
+from pymc_zigzag.maps.whitening import Whitening
 from pymc_zigzag.tuned import TUNED
 
 LEAST_EIGENVALUE = 1e-13  # Of a correlation matrix.

@@ -1,4 +1,4 @@
-"""Fitting the transforms of `process/marginal.py` to the draws of warm-up."""
+"""Fitting the transforms of `maps/marginal.py` to the draws of warm-up."""
 
 import functools
 from typing import NamedTuple
@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from pymc_zigzag.process.marginal import NO_MARGINALS, warp
-from pymc_zigzag.process.whitening import Whitening
+from pymc_zigzag.maps.marginal import NO_MARGINALS, warp
+from pymc_zigzag.maps.whitening import Whitening
 from pymc_zigzag.tuning.start import Evaluate
 
 _LEAST, _MOST = 0.05, 2.0  # The coefficients that are worth having, and that are safe.

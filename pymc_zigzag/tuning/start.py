@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from pymc_zigzag.process.whitening import Whitening
+from pymc_zigzag.maps.whitening import Whitening
 from pymc_zigzag.tuning.estimate import estimate, from_factor
 
 # Maps rows of positions to rows of (logp, its gradient).

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pymc_zigzag.model.layout import Layout
+from pymc_zigzag.graph.layout import Layout
+from pymc_zigzag.maps.marginal import NO_MARGINALS, invert
+from pymc_zigzag.maps.whitening import Whitening
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.adjusted import Adjusted
 from pymc_zigzag.process.engine import Engine
-from pymc_zigzag.process.marginal import NO_MARGINALS, invert
-from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.tuning.adaptation import Adaptation
 from pymc_zigzag.tuning.estimate import LEAST_EIGENVALUE
 from pymc_zigzag.tuning.length import tune_length, watch_widest
@@ -23,6 +23,8 @@ _ROWS_FOR_HASTE = 400  # A very large model keeps fewer draws, and needs them al
 _GROWTH, _GROWING_WINDOWS = 3, 4  # A scale that grows so, for so long, is taken to have no end.
 _RIDGE_SHARE = 0.1  # A variable is named if it has this much of an even share in a flat direction.
 _MOST_DOUBT = 0.2  # The share of the work that a fit is taken to waste if its draws hardly mixed.
+_DRAWS_PER_TAIL = 20  # Over the draws so far, this is the share that an unseen tail may waste.
+_STILL_GROWING = 1.7  # An interval that has grown by this factor has not found its length yet.
 _FIRST_CEILING = 2.0  # For an excess rate that is a function. It rises to fit what that returns.
 _WIDEST_ANGLE = np.pi / np.sqrt(3)  # The standard deviation of a uniform angle.
 # An angle with a wider scale than the first number may circle with no gradient to turn it, and so
@@ -78,11 +80,13 @@ class Tuner:
         if windows.is_searching:
             return 1.0
         self._set_pace(engine, spacing)
-        if self.growing.any() or not self.adaptation.may_end_early:
+        is_lengthening = not engine.method.has_path and self.pace.warmup > _STILL_GROWING * spacing
+        if self.growing.any() or is_lengthening or not self.adaptation.may_end_early:
             return 1.0
         # The new fit flatters itself on these draws by about as much as it really gains.
         before, after = (Misfit.of_bent(whitening, x, gradient).work for whitening in (old, new))
-        doubt = min(self.pace.memory / self.pace.warmup / windows.settled, _MOST_DOUBT)
+        unseen = _DRAWS_PER_TAIL * (1 - 2 / max(self.gradients_per_kept_draw(engine), 2))
+        doubt = min(max(self.pace.memory / self.pace.warmup, unseen) / windows.settled, _MOST_DOUBT)
         return float(np.fmax((1 - after / before) / 2, doubt))
 
     def tune_trajectories(self, engine: Engine) -> None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_zigzag.process.whitening import Whitening
+from pymc_zigzag.maps.whitening import Whitening
 from pymc_zigzag.tuning.estimate import estimate
 
 

@@ -16,18 +16,18 @@ from pymc_zigzag.density.ledger import Ledger
 from pymc_zigzag.density.runner import Poll, Runner
 from pymc_zigzag.density.source import Setup, Source
 from pymc_zigzag.density.thinning_check import ThinningCheck
-from pymc_zigzag.model.layout import Point
+from pymc_zigzag.graph.layout import Point
+from pymc_zigzag.maps.whitening import Whitening
+from pymc_zigzag.native.foreign import Callback, Random
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.adjusted import Adjusted
 from pymc_zigzag.process.engine import Engine
-from pymc_zigzag.process.foreign import Callback, Random
 from pymc_zigzag.process.kernel import Method
 from pymc_zigzag.process.noisy import NoisyThinning
 from pymc_zigzag.process.state import Draws
 from pymc_zigzag.process.stated import StatedThinning
 from pymc_zigzag.process.sticky import Sticky
 from pymc_zigzag.process.thinning import Thinning
-from pymc_zigzag.process.whitening import Whitening
 from pymc_zigzag.tuning.pace import SHORTEST_INTERVAL, Pace
 from pymc_zigzag.tuning.start import Start
 from pymc_zigzag.tuning.tuner import Tuner, install

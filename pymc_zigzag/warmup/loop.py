@@ -36,7 +36,8 @@ _COSTLY_DRAW = 2e6  # In operations. A user who waits this long for each will as
 class Warmup:
     """Call `run` and `review` in turn. A `length` of None is not known, and never ends early."""
 
-    def __init__(self, length: int | None) -> None:
+    def __init__(self, length: int | None, must_adjust: bool = False) -> None:
+        self.must_adjust = must_adjust  # Whether a fault has ruled thinning out.
         self.length, self.count = length, 0
         self.tried: list[str] = []
         self.trial: Trial | None = None
@@ -67,7 +68,6 @@ class Warmup:
         if self._is_held_up(candidate):
             self.tried.append(ADJUSTED)
             candidate.setting.ledger.operations += candidate.spent
-            candidate.setting.notices.append(messages.won(ADJUSTED))
             return self._open_window(candidate.with_method(adjusted=True))
         is_glance = any(windows.count % check.glance == 0 for check in candidate.checks)
         if not is_due and (self.is_over or not is_glance):
@@ -87,23 +87,29 @@ class Warmup:
             return None
         if fault.cause.is_of_thinning:
             setting.notices.append(messages.changed_method(fault.text, options.skeleton))
-            self.tried += [THINNING, ADJUSTED]
+            self.must_adjust = True
             return self.begin(candidate.with_method(adjusted=True))
         plan = candidate.plan
         if fault.cause is Cause.WRONG_CODE:
             setting.notices.append(messages.wrong_code(fault.text))
         else:
             plan = setting.take(setting.source.mend(candidate.scene(), fault, setting.poll))
-        fresh = Candidate(setting, plan, adjusted=THINNING in self.tried and candidate.is_adjusted)
+        fresh = Candidate(setting, plan, adjusted=self.must_adjust)
         fresh.begin(setting.point, tune=True)
         return self.begin(fresh)
 
     def end(self, candidate: Candidate) -> Candidate:
         """Return the candidate that is to sample, even if a trial is under way."""
         if self.trial:
-            self.trial.incumbent.take_over_from(candidate)
-            candidate, self.trial = self.trial.incumbent, None
+            candidate = self._dismiss(self.trial, candidate)
+        if candidate.is_adjusted and candidate.options.may_race and not self.must_adjust:
+            candidate.setting.notices.append(messages.won(ADJUSTED))
         return candidate
+
+    def _dismiss(self, trial: Trial, rival: Candidate) -> Candidate:
+        self.trial = None
+        trial.incumbent.take_over_from(rival)
+        return trial.incumbent
 
     def _close_window(self, candidate: Candidate) -> Candidate:
         candidate.setting.ledger.operations += candidate.spent
@@ -177,7 +183,7 @@ class Warmup:
     def _rival(self, candidate: Candidate) -> trials.Rival | None:
         if candidate.tuner.windows.is_searching:
             return None
-        return trials.promising_rival(candidate, self.tried)
+        return trials.promising_rival(candidate, self.tried + [THINNING] * self.must_adjust)
 
     def _open_trial(self, candidate: Candidate) -> Candidate | None:
         if self._draws_left() < trials.LENGTH or not (rival := self._rival(candidate)):
@@ -212,9 +218,10 @@ class Warmup:
     def _end_trial(self, trial: Trial, rival: Candidate, saving: float) -> Candidate:
         _log.debug("Draw %d of warm-up: %s saves a factor of %.2f.", self.count, trial.name, saving)
         if saving <= trial.margin:
-            return self._learn(self.end(rival))
+            return self._learn(self._dismiss(trial, rival))
         self.trial = None
-        rival.setting.notices.append(messages.won(trial.name))
+        if trial.is_of_map:
+            rival.setting.notices.append(messages.won(trial.name))
         return self._learn(rival)
 
     def _tell_what_is_lost(self, candidate: Candidate) -> None:

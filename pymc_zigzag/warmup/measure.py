@@ -5,19 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_zigzag.model.layout import Layout
+from pymc_zigzag.graph.layout import Layout
 from pymc_zigzag.tuning.tuner import within_one_turn
 
 _FORGOTTEN = 0.2  # A lower autocorrelation is hard to tell from noise.
 _GROUPS, _ENTRIES = 4, 40  # So many entries of a variable are averaged in so many groups.
 
 
-class Run(NamedTuple):
+class Stretch(NamedTuple):
     x: np.ndarray  # Draws, in the model's coordinates.
     cost: float  # The operations of one.
 
 
-def work_per_sample(runs: Sequence[Run], layout: Layout) -> list[float]:
+def work_per_sample(runs: Sequence[Stretch], layout: Layout) -> list[float]:
     """For each run, the operations per effective sample of its slowest variable.
 
     A run's moves are held against the spread of all runs together. So one that keeps to a part of

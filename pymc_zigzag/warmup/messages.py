@@ -3,7 +3,7 @@
 from pymc_zigzag.base.notices import Notice
 from pymc_zigzag.density.fault import Cause, Fault
 from pymc_zigzag.density.source import Source
-from pymc_zigzag.model.layout import quoted
+from pymc_zigzag.graph.layout import quoted
 from pymc_zigzag.options.options import Options
 
 _REMEDIES = {

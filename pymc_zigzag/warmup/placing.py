@@ -4,8 +4,8 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_zigzag.density.density import Density
-from pymc_zigzag.model.layout import Point, quoted
-from pymc_zigzag.model.missing import advice_on_nan
+from pymc_zigzag.graph.layout import Point, quoted
+from pymc_zigzag.graph.missing import advice_on_nan
 from pymc_zigzag.process.engine import Engine
 
 _RETRIES = 100  # Each costs a gradient. PyMC's 10 fail too often where few jitters are valid.

@@ -13,7 +13,7 @@ from pymc_zigzag.process.adjusted import Adjusted
 from pymc_zigzag.process.thinning import Thinning
 from pymc_zigzag.tuned import TUNED
 from pymc_zigzag.warmup.candidate import Candidate
-from pymc_zigzag.warmup.measure import Run, work_per_sample
+from pymc_zigzag.warmup.measure import Stretch, work_per_sample
 
 ADJUSTED, THINNING = "the adjusted method", "thinning"
 _TUNING_WINDOWS = (20, 30)  # In these a rival learns its bound, or its step and its length.
@@ -46,7 +46,7 @@ class Rival(NamedTuple):
         return (sum(_TUNING_WINDOWS) + _FEWEST_DRAWS) * self.least_gradients * self.cost
 
 
-def latest_run(candidate: Candidate) -> Run:
+def latest_run(candidate: Candidate) -> Stretch:
     """The latest draws, at the cost that their stretch of path would have after warm-up."""
     tuner = candidate.tuner
     haste = tuner.pace.kept / tuner.pace.warmup
@@ -54,7 +54,7 @@ def latest_run(candidate: Candidate) -> Run:
     gradients = tuner.gradients_per_kept_draw(candidate.engine) / haste
     if candidate.is_adjusted:
         gradients = tuner.gradients_per_draw(candidate.engine)
-    return Run(candidate.in_model(u), candidate.cost * gradients)
+    return Stretch(candidate.in_model(u), candidate.cost * gradients)
 
 
 def promising_rival(candidate: Candidate, tried: list[str]) -> Rival | None:

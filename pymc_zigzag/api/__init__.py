@@ -1,0 +1,1 @@
+"""The ways in, `ZigZag` and `sample`, and the results that they return."""

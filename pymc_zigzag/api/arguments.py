@@ -1,0 +1,114 @@
+"""The arguments of `sample`, checked before any time goes into sampling."""
+
+import inspect
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any, TypeAlias
+
+import pymc as pm
+from pymc.initial_point import StartDict, make_initial_point_fns_per_chain
+from pymc.model import Model
+from pymc.util import RandomState, get_random_generator
+from pytensor.graph.basic import Variable
+
+from pymc_zigzag.api.running import Starts
+from pymc_zigzag.graph.layout import quoted
+from pymc_zigzag.graph.variables import choose_variables, claimed, describe_claims, is_continuous
+from pymc_zigzag.options.options import Options
+from pymc_zigzag.rewrites.selection.pairs import sticky_variables
+
+Initvals: TypeAlias = StartDict | Sequence[StartDict | None] | None
+
+
+def sampler_options(options: dict[str, Any], skeleton: bool | None) -> Options:
+    unknown = set(options) - {field.name for field in fields(Options)}
+    theirs = set(inspect.signature(pm.sample).parameters) - {"init", "n_init", "jitter_max_retries"}
+    hint = ""
+    if unknown <= theirs - {"step"}:
+        hint = " For the rest of PyMC's arguments use pm.sample(step=ZigZag())."
+    return Options.of(
+        "sample", options | {"skeleton": skeleton if skeleton is not None else False}, hint
+    )
+
+
+def all_variables(model: Model, sticky: bool) -> list[Variable]:
+    """The model's value variables, which must all be ours to sample."""
+    if not model.value_vars:
+        raise ValueError("The model has no free variable to sample.")
+    _check_claims(model)
+    discrete = [value for value in model.value_vars if not is_continuous(value)]
+    if not (discrete or sticky):
+        return choose_variables(model, None)
+    ours, reasons = sticky_variables(model, None) if sticky else ([], {})
+    if left := [model.values_to_rvs[value].name for value in discrete if value not in ours]:
+        if len(discrete) == len(model.value_vars):
+            choose_variables(model, None)  # It says that there is nothing for ZigZag.
+        advice = [*reasons.values()][:1]
+        if not sticky and _all_stick(model):
+            advice = ["It switches a coefficient on and off, so try `sticky=True`."]
+        step = "ZigZag(sticky=True)" if sticky else "ZigZag()"
+        raise ValueError(
+            f"sample() cannot sample the discrete variable {quoted(left)}. "
+            + (f"{advice[0]} Or use" if advice else "Use")
+            + f" pm.sample(step={step}), which gives it a step of its own."
+        )
+    return ours
+
+
+def _all_stick(model: Model) -> bool:
+    try:
+        return len(sticky_variables(model, None)[0]) == len(model.value_vars)
+    except ValueError:
+        return False
+
+
+def _check_claims(model: Model) -> None:
+    if claims := claimed(model):
+        raise ValueError(
+            f"sample() cannot sample this model: {describe_claims(model, claims)}. Use "
+            "pm.sample(step=ZigZag()), which leaves it to that step."
+        )
+
+
+def check_executor(executor: object) -> None:
+    if not (executor is None or hasattr(executor, "submit")):
+        raise TypeError(f"`executor` must be a concurrent.futures.Executor; got {executor!r}.")
+    if hasattr(executor, "get_executor"):
+        raise TypeError("`executor` is a Dask client: pass `client.get_executor()`.")
+
+
+def check_idata_kwargs(idata_kwargs: object) -> None:
+    known = list(inspect.signature(pm.to_inference_data).parameters)[1:]
+    if not (isinstance(idata_kwargs, Mapping) and set(idata_kwargs) <= set(known)):
+        raise TypeError(
+            f"`idata_kwargs` must be a dict with keys from {quoted(known)}; got {idata_kwargs!r}."
+        )
+
+
+def starts(model: Model, chains: int, random_seed: RandomState, initvals: Initvals) -> Starts:
+    """Each chain's initial point and generator, seeded as `pm.sample` seeds them."""
+    try:
+        rngs = get_random_generator(random_seed).spawn(chains)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            "`random_seed` must be an integer of at least 0, a list of them, a "
+            f"numpy.random.Generator or None; got {random_seed!r}."
+        ) from error
+    try:
+        makers = make_initial_point_fns_per_chain(
+            model=model, overrides=initvals, jitter_rvs=set(), chains=chains
+        )
+        return [(make(rng.integers(2**30)), rng) for make, rng in zip(makers, rngs, strict=True)]
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        if initvals is None:
+            raise
+        raise ValueError(
+            f"`initvals` must be a dict, or a list of {chains}, that gives any of "
+            f"{quoted(rv.name for rv in model.free_RVs)} a value of its shape. PyMC raised "
+            f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        ) from error
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

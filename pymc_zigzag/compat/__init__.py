@@ -1,0 +1,1 @@
+"""Every patch of another library, and every private name of one that is used."""

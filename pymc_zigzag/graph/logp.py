@@ -1,0 +1,113 @@
+"""The graph of logp and its gradient, and the checks that there is one."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import pytensor.tensor as pt
+from pymc.model import Model
+from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.type import RandomType
+
+from pymc_zigzag.compat.versions import keep_logp_usable
+from pymc_zigzag.graph.canonical import as_tensor, lowered
+from pymc_zigzag.graph.frozen import precomputed
+from pymc_zigzag.graph.indexing import guard_moving_indices
+from pymc_zigzag.graph.interpreter import Values
+from pymc_zigzag.graph.layout import Point, quoted
+from pymc_zigzag.graph.logits import fewer_exponentials
+from pymc_zigzag.graph.randomness import is_random, with_shapes_inferred
+from pymc_zigzag.graph.rewriting import rebuilt, sparse_with_matrices
+
+
+def plain_terms(terms: Sequence[Variable]) -> list[Variable]:
+    """PyMC's terms of logp as plain tensors, with no draw that is made for its shape alone."""
+    return with_shapes_inferred(lowered(terms))
+
+
+def logp_of(model: Model) -> Variable:
+    keep_logp_usable(model)
+    return plain_terms([model.logp()])[0]
+
+
+def terms_of(model: Model) -> dict[str, Variable]:
+    """The entries of logp, by the name of their variable or potential."""
+    keep_logp_usable(model)
+    names = [variable.name for variable in model.basic_RVs + model.potentials]
+    return dict(zip(names, plain_terms(model.logp(sum=False)), strict=True))
+
+
+def shared_data(outputs: Sequence[Variable]) -> list[Variable]:
+    """The arrays behind `outputs` that `pm.set_data` can change."""
+    shared = [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable)]
+    return [variable for variable in shared if not isinstance(variable.type, RandomType)]
+
+
+class Graph(NamedTuple):
+    """What to compile in place of a model's own logp."""
+
+    logp: Variable
+    written: list[Variable]  # All that it stands for, before any rewrite.
+    inputs: Sequence[Variable] = ()  # Besides the model's variables, and of static shape.
+    extras: Sequence[Variable] = ()  # Vectors to compute along with it.
+    # For a graph that was made for one set of data: whether it holds at a point, for the present.
+    suits: Callable[[Values], bool] | None = None
+
+
+def simplified(outputs: Sequence[Variable], frozen: Model | None = None) -> list[Variable]:
+    """Made stable by PyTensor. `frozen` is their model, if its data will not change."""
+    if any(map(is_random, outputs)):
+        raise ValueError(
+            "The model's logp is random, as with pm.Minibatch or pm.Simulator, and Zig-Zag needs "
+            "its exact gradient. For pm.Minibatch pass `subsample=True`, or write the model on all "
+            "its rows; otherwise use pm.sample_smc."
+        )
+    outputs = rewrite_pregrad(clone_replace(rebuilt(outputs, sparse_with_matrices)))
+    if frozen is not None and shared_data(outputs):
+        outputs = rewrite_pregrad(clone_replace(precomputed(outputs, frozen.dim_lengths.values())))
+    return list(outputs)
+
+
+def differentiable(logp: Variable, moving: Sequence[Variable]) -> Variable:
+    """The last rewrites before a gradient is taken, which no reader of the graph should see."""
+    return guard_moving_indices(rebuilt([logp], fewer_exponentials)[0], moving)
+
+
+def with_gradient(
+    logp: Variable,
+    model: Model,
+    variables: Sequence[Variable],
+    point: Point,
+    extras: Sequence[Variable] = (),
+) -> tuple[Variable, list[Variable]]:
+    """A flat input, and as functions of it logp, its gradient and any `extras`."""
+    logp = differentiable(logp, model.value_vars)
+    gradients = _gradients(logp, variables)
+    if gradients is None:
+        culprits = [v for v in variables if _gradients(logp, [v]) is None] or variables
+        names = quoted(model.values_to_rvs.get(v, v).name for v in culprits)
+        call = "pm.sample() without `step`"
+        if len(culprits) < len(variables):
+            call = "pm.sample(step=ZigZag(vars=[...])) with only the other variables in `vars`"
+        raise ValueError(
+            f"logp is not differentiable in {names}: an Op on the way has no gradient. Give the Op "
+            f"a gradient, or call {call}, and PyMC will choose a step that needs none."
+        )
+    outputs = [as_tensor(logp), flattened(gradients), *extras]
+    outputs, x = join_nonshared_inputs(point, outputs, variables)
+    return x, list(outputs)
+
+
+def flattened(variables: Sequence[Variable]) -> Variable:
+    return pt.concatenate([as_tensor(variable).ravel() for variable in variables])
+
+
+def _gradients(logp: Variable, variables: Sequence[Variable]) -> list[Variable] | None:
+    try:
+        return pt.grad(logp, list(variables), disconnected_inputs="ignore")
+    except (NotImplementedError, NullTypeGradError):
+        return None

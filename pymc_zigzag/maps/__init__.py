@@ -1,0 +1,1 @@
+"""Changes of variables: their interface, the whitening and the marginal transforms."""

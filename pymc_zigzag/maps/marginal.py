@@ -1,0 +1,70 @@
+"""Marginal transforms, each of which lightens the tails of one coordinate.
+
+PyMC's log and logit transforms give a variable an exponential tail wherever its density does not
+vanish at the boundary. At constant speed Zig-Zag crosses such a tail slowly, and that one
+coordinate then limits the run. So the process moves in `y`, with
+
+    x = origin + unit · f(u),   u = (y - origin) / unit,
+    f(u) = u + right · r(u)² - left · r(-u)²,   r(u) = (u + sqrt(1 + u²)) / 2.
+
+Since `f' ≥ 1`, it can only make a tail lighter. `marginals` is an array with the four rows
+`origin, unit, left, right` and a column per coordinate, or no columns if none is transformed.
+"""
+
+from typing import TypeVar
+
+import numpy as np
+
+from pymc_zigzag.native.jit import shared
+
+NO_MARGINALS = np.zeros((4, 0))
+
+Real = TypeVar("Real", float, np.ndarray)
+
+
+@shared
+def warp(u: Real, left: Real | float, right: Real | float) -> tuple[Real, Real, Real]:
+    """`f(u)`, `f'(u)` and `f''(u)`."""
+    root = np.sqrt(1 + u * u)
+    above, below = right * (root + u) * (root + u) / 4, left * (root - u) * (root - u) / 4
+    second = 2 * (above * (2 - u / root) - below * (2 + u / root)) / (root * root)
+    return u + above - below, 1 + 2 * (above + below) / root, second
+
+
+def transformed(marginals: np.ndarray) -> np.ndarray:
+    """The indices of the coordinates that have a marginal transform."""
+    return np.flatnonzero(marginals[2] + marginals[3])
+
+
+def restricted_to(marginals: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """With no transform outside `mask`."""
+    return marginals * mask if mask[transformed(marginals)].any() else NO_MARGINALS
+
+
+def apply(marginals: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Turn rows of `y` into rows of `x`, in place."""
+    index = transformed(marginals)
+    origin, unit, left, right = marginals[:, index]
+    y[..., index] = origin + unit * warp((y[..., index] - origin) / unit, left, right)[0]
+    return y
+
+
+def invert(
+    marginals: np.ndarray, x: np.ndarray, gradient: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From rows of `x` and `∇U`: `y`, the gradient of its potential, and `log |dx/dy|`."""
+    index = transformed(marginals)
+    if not len(index):
+        return x, gradient, np.zeros(x.shape[:-1])
+    origin, unit, left, right = marginals[:, index]
+    goal = (x[..., index] - origin) / unit
+    u = 2 * goal / (1 + np.sqrt(1 + 4 * np.abs(goal) * np.where(goal < 0, left, right)))
+    for _ in range(50):  # Newton's method, from the root of the asymptote.
+        value, first, second = warp(u, left, right)
+        if not (np.abs(value - goal) > 1e-14 * (1 + np.abs(goal) + left + right)).any():
+            break
+        u -= (value - goal) / first
+    y, pulled = x.copy(), gradient.copy()
+    y[..., index] = origin + unit * u
+    pulled[..., index] = gradient[..., index] * first - second / (unit * first)
+    return y, pulled, np.log(first).sum(axis=-1)

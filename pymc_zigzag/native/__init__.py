@@ -1,0 +1,1 @@
+"""What compiled loops are made of: structs, calls by address, and their cache."""

@@ -1,0 +1,1 @@
+"""Samplers of a rewritten model: the transport, subsampling and sticking."""

@@ -1,0 +1,1 @@
+"""The map as it runs: a tape of scalar operations, and a sparse Cholesky factor."""

@@ -1,0 +1,1 @@
+"""Fitting the map's numbers to the model, and judging whether the map pays."""

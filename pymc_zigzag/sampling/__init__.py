@@ -1,1 +1,0 @@
-"""`sample`: the driver that runs many draws per compiled call."""
