@@ -1,26 +1,31 @@
-"""What each tuned number of the learnt bound trades: gradients against missed switches.
+"""What each number of `pymc_zigzag/tuned.py` trades.
 
-python benchmarks/bound.py [NAME ...]
+python benchmarks/tuned.py [NAME ...]
 
-Each number of `process/learning.py` is set lower and higher in turn. The first rows repeat the
-defaults on other seeds, and so show how much is chance.
+Each is set lower and higher in turn. Those of the bound trade gradients against missed switches.
+The others trade the gradients of warm-up against the effective samples per gradient after it. The
+first rows of each table repeat the defaults on other seeds, and so show how much is chance.
 """
 
 import logging
 import sys
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from curves import media_mix, overlapping_mixture
+from hierarchies import crossed_logistic
+from likelihoods import choices, learnt_spreads
 from scipy.special import expit
 from scipy.stats import gmean
 from targets import logistic_25, student_10
 
 import pymc_zigzag as zz
-from pymc_zigzag.process.learning import TUNED
+from pymc_zigzag.tuned import TUNED
 
 RUN = {"draws": 2000, "chains": 8, "cores": 1, "progressbar": False, "skeleton": False}
-TRIED = {
+OF_THE_BOUND = {
     "memory": (100, 10_000),
     "recent_decay": (0, 0.99),
     "peak_share": (0, 0.5),
@@ -35,6 +40,31 @@ TRIED = {
     "least_log_safety": (-2, 0),
     "noise_width": (2, 5),
     "noise_memory": (20, 2000),
+}
+OF_WARMUP = {
+    "acceptance": (0.6, 0.9),
+    "shortening": (0.05, 0.5),
+    "lengthening": (0.05, 0.3),
+    "usual_steepness": (0.5, 9),
+    "slowest_weight": (0, 1),
+    "top_speed": (1, 8),
+    "speed_power": (0.4, 1),
+    "longest_memory": (2, 30),
+    "most_cost": (50, 2000),
+    "longest_adjusted_memory": (1.5, 10),
+    "most_adjusted_cost": (10, 400),
+    "closest": (0.3, 2.1),
+    "most_rank": (4, 64),
+    "worth_a_rank": (1.3, 4),
+    "noise_margin": (0, 4),
+    "growth": (0.3, 2),
+    "gaussian_growth": (0.6, 4),
+    "horizon": (1, 100),
+    "closing": (10, 100),
+    "trial_share": (0.1, 2),
+    "method_margin": (1, 3),
+    "map_margin": (1, 5),
+    "held_up": (30, 500),
 }
 
 
@@ -68,8 +98,32 @@ def tall():
     return {"subsample": 4}
 
 
-def measure(cases, seed=0):
-    """For each case, the gradients and the missed switches, both per switch."""
+def long_direction():
+    x = pm.StudentT("x", 10, shape=300)
+    pm.Potential("pull", 0.9 * x.sum() ** 2 / 750)
+
+
+def measure_warmup(cases, seed=0):
+    """Return the gradients of warm-up and the least ESS per later gradient, for each case."""
+    rows = []
+    for model, options in cases:
+        run = RUN | {"chains": 4, "discard_tuned_samples": False} | options
+        idata = zz.sample(model=model, random_seed=seed, compute_convergence_checks=False, **run)
+        ess = az.ess(idata)
+        least = min(float(ess[variable.name].min()) for variable in model.free_RVs)
+        spent = [float(s["n_grad"].sum()) for s in (idata.warmup_sample_stats, idata.sample_stats)]
+        rows.append([spent[0], least / spent[1]])
+    return np.array(rows)
+
+
+def show_warmup(label, found, usual):
+    cost, gain = (found / usual).T
+    figures = (gmean(cost), cost.max(), gmean(gain), gain.min())
+    print(f"| {label} |", *(f"{figure:.2f} |" for figure in figures), flush=True)
+
+
+def measure_bound(cases, seed=0):
+    """Return the gradients and the missed switches, both per switch, for each case."""
     rows = []
     for model, options in cases:
         stats = zz.sample(
@@ -80,30 +134,42 @@ def measure(cases, seed=0):
     return np.array(rows)
 
 
-def show(label, found, usual):
+def show_bound(label, found, usual):
     cost, missed = found[:, 0] / usual[:, 0], 1e4 * found[:, 1]
     figures = (gmean(cost), cost.max(), missed.mean(), missed.max())
     print(f"| {label} |", *(f"{figure:.2f} |" for figure in figures), flush=True)
 
 
-def main():
-    logging.getLogger("pymc").setLevel(logging.CRITICAL)
+def table(tried, builds, options, heading, measure, show):
+    if not (names := [name for name in sys.argv[1:] or tried if name in tried]):
+        return
     cases = []
-    for build in (skewed, banana, funnel, few_counts, two_modes, student_10, logistic_25, tall):
+    for build in builds:
         with pm.Model() as model:
-            cases.append((model, {"method": "thinning", **(build() or {})}))
-    print("| setting | gradients, relative | at worst | missed per 10,000 | at worst |")
-    print("| --- | ---: | ---: | ---: | ---: |")
+            cases.append((model, options | (build() or {})))
+    print(f"| setting | {heading} |\n| --- | ---: | ---: | ---: | ---: |")
     repeats = [measure(cases, seed) for seed in range(4)]
     usual = np.mean(repeats, axis=0)
     for seed, found in enumerate(repeats):
         show(f"seed {seed}", found, usual)
-    for name in sys.argv[1:] or TUNED.fields:
-        default, affected = getattr(TUNED, name), slice(-1 if "noise" in name else 0, None)
-        for value in TRIED[name]:
+    for name in names:
+        default = getattr(TUNED, name)
+        affected = slice(-1 if name in ("noise_width", "noise_memory") else 0, None)
+        for value in tried[name]:
             setattr(TUNED, name, value)
             show(f"`{name}` {value:g} for {default:g}", measure(cases[affected]), usual[affected])
         setattr(TUNED, name, default)
+
+
+def main():
+    logging.getLogger("pymc").setLevel(logging.CRITICAL)
+    assert {*OF_THE_BOUND, *OF_WARMUP} == {*TUNED.fields}
+    builds = skewed, banana, funnel, few_counts, two_modes, student_10, logistic_25, tall
+    heading = "gradients, relative | at worst | missed per 10,000 | at worst"
+    table(OF_THE_BOUND, builds, {"method": "thinning"}, heading, measure_bound, show_bound)
+    builds = funnel, media_mix, overlapping_mixture, crossed_logistic, choices, learnt_spreads
+    heading = "warm-up, relative | at worst | ESS per gradient, relative | at worst"
+    table(OF_WARMUP, (*builds, long_direction), {}, heading, measure_warmup, show_warmup)
 
 
 if __name__ == "__main__":

@@ -130,7 +130,8 @@ def _simulate(
     x = np.array(mu if start is None else start, float)
     if x.shape not in ((), (chains,)) or not np.isfinite(x).all():
         raise ValueError(f"`start` must be one finite number, or {chains} of them; got {start!r}.")
-    x, velocity = np.broadcast_to(x, chains), rng.choice([-1.0, 1.0], chains)
+    x = np.broadcast_to(x, chains)
+    velocity = rng.choice([-1.0, 1.0], chains)
 
     walkers = inversion.Walkers(
         x.copy(),

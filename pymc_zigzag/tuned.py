@@ -8,7 +8,8 @@ from pymc_zigzag.native.structs import Struct
 
 class Tuned(Struct):
     # The learnt bound. A wider one costs gradients, and a narrower one misses switches.
-    memory: float = 1000  # In gradients. More remembers rare steep places, and pays everywhere.
+    # The bound remembers so many gradients. More remembers rare steep places, and pays everywhere.
+    memory: float = 1000
     recent_decay: float = 0.9  # Slower covers a rough region longer after the chain has left it.
     peak_share: float = 0.15  # The `a` of `process/learning.py`.
     calm_share: float = 0.6  # Its `b`, where nothing is rough.
@@ -21,7 +22,7 @@ class Tuned(Struct):
     largest_rise: float = 0.3  # The most that one miss adds to the log of the safety.
     least_log_safety: float = -0.2
     noise_width: float = 3.2  # The offset, in sds of the gap between two noisy gradients.
-    noise_memory: float = 200  # In pairs of noisy gradients.
+    noise_memory: float = 200  # The offset remembers so many pairs of noisy gradients.
 
     # The adjusted method.
     acceptance: float = 0.75  # Higher takes shorter steps, and lower sticks in necks.
@@ -35,7 +36,7 @@ class Tuned(Struct):
     speed_power: float = 0.75  # The share of a coordinate's handicap, in logs, that is made up.
     longest_memory: float = 8  # The autocorrelation time, in draws, that thinning is held to.
     most_cost: float = 400  # The gradients per draw beyond which its interval does not grow.
-    longest_adjusted_memory: float = 3.5  # The same two numbers, for the adjusted method.
+    longest_adjusted_memory: float = 3.5  # The adjusted method has its own two such numbers.
     most_adjusted_cost: float = 50
     closest: float = 0.7  # The least interval of warm-up. Less is cheaper, and fits more noise.
 
@@ -46,14 +47,16 @@ class Tuned(Struct):
 
     # The schedule of warm-up.
     growth: float = 0.6  # A window's length over the draws before it. Less makes more fits.
-    gaussian_growth: float = 2  # The same, after a start at which a Gaussian fits closely.
+    # This takes its place after a start at which a Gaussian fits closely.
+    gaussian_growth: float = 2
     horizon: float = 4  # The kept draws that repay a cheap model's warm-up, in units of `tune`.
     closing: float = 60  # The draws after the last fit, in which the bound or the step settles.
 
     # Trials of other methods and maps.
-    trial_share: float = 0.5  # Of the work so far. More decides sooner, and wastes more.
+    # A trial may take this share of the work so far. More decides sooner, and wastes more.
+    trial_share: float = 0.5
     method_margin: float = 1.3  # The factor by which thinning may be the slower, and stay.
-    map_margin: float = 2  # The same for a hierarchy's map, as a short trial misses the necks.
+    map_margin: float = 2  # A hierarchy's map has a wider one, as a short trial misses the necks.
     held_up: float = 100  # The gradients per draw at which thinning gives way with no trial.
 
 

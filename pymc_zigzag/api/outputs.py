@@ -59,7 +59,8 @@ class Outputs:
         known = {variable.name: variable for variable in model.unobserved_value_vars}
         known |= graphs or {}
         check_names(model, None if graphs else names)
-        self.layout, self.names = layout, list(known if names is None else dict.fromkeys(names))
+        self.layout = layout
+        self.names = list(known if names is None else dict.fromkeys(names))
         self.variables = [known[name] for name in self.names]
         self._own = [block.value_name for block in layout.blocks]
         self._derived = [name for name in self.names if name not in self._own]
@@ -76,7 +77,8 @@ class Outputs:
             zeros = dict(zip(inputs, layout.split(np.zeros(layout.size)).values(), strict=True))
             outputs = [_on_all_rows(output, zeros) for output in lowered(outputs)]
             check_indices(outputs, zeros)
-            self._inputs, self._graphs = inputs, dict(zip(self._derived, outputs, strict=True))
+            self._inputs = inputs
+            self._graphs = dict(zip(self._derived, outputs, strict=True))
             with model:
                 self._in_bulk, self._cells = _vectorised(inputs, outputs, layout)
                 if self._in_bulk is None:
@@ -99,7 +101,7 @@ class Outputs:
         return {name: values[name] for name in self.names}
 
     def layout_at(self, x: np.ndarray) -> Layout:
-        """That of a flat vector with these quantities alone, from their values at the point `x`."""
+        """Lay out a flat vector of these quantities alone, from their values at the point `x`."""
         first = self(x[None]).items()
         return Layout(tuple(Block(name, name, v.shape[1:], v.dtype.name, "") for name, v in first))
 
@@ -108,7 +110,8 @@ class Outputs:
 
         Any thread may call this.
         """
-        rows, errors = np.full((len(x), layout.size), np.nan), dict[str, Exception]()
+        rows = np.full((len(x), layout.size), np.nan)
+        errors = dict[str, Exception]()
         with _one_thread, contextlib.suppress(Exception):
             return np.hstack([value.reshape(len(x), -1) for value in self(x).values()]), errors
         for row, point in zip(rows, x, strict=True):

@@ -34,14 +34,16 @@ def add_all_rows(
     first = layout.split(x[0, 0])
     terms = terms_on_all_rows(model, {value: first[value.name] for value in model.value_vars})
     outputs = Outputs(model, layout, names, {name: terms[name] for name in names})
-    posterior, arrays = compat.require_group(idata, "posterior"), {}
+    posterior = compat.require_group(idata, "posterior")
+    arrays = {}
     for name, rows in outputs(x.reshape(-1, layout.size)).items():
         coords: dict[Any, Any] = {dim: posterior[dim].values for dim in ("chain", "draw")}
         dims = model.named_vars_to_dims.get(name, ())
         for k, length in enumerate(rows.shape[1:]):
             dim = dims[k] if k < len(dims) else None
             if len(labels := model.coords.get(dim) or ()) != length:  # It names a batch's rows.
-                dim, labels = f"{name}_dim_{k}", range(length)
+                dim = f"{name}_dim_{k}"
+                labels = range(length)
             coords[dim] = list(labels)
         arrays[name] = xr.DataArray(
             rows.reshape(x.shape[:2] + rows.shape[1:]), coords, list(coords)

@@ -25,7 +25,7 @@ _log = logging.getLogger("pymc.zigzag")
 
 
 def even_out(outcomes: Mapping[int, Outcome]) -> dict[int, Outcome]:
-    """After Ctrl-C, the chains and the common length that keep the most draws, as in PyMC."""
+    """After Ctrl-C, choose the chains and the length that keep the most draws, as PyMC does."""
     lengths = {chain: len(outcome.draws.x) for chain, outcome in outcomes.items()}
     length = max(
         sorted(lengths.values()), key=lambda n: n * sum(m >= n for m in lengths.values()), default=0
@@ -63,7 +63,8 @@ def assemble(
     idata_kwargs: dict[str, Any],
 ) -> compat.Result:
     """The fullest result that can be made, which at the least has the unconstrained draws."""
-    model, first = source.target.model, next(iter(outcomes.values()))
+    model = source.target.model
+    first = next(iter(outcomes.values()))
     rows = {chain: _all_rows(outcome) for chain, outcome in outcomes.items()}
     trace = idata = None
     for names in (outputs.names, [block.name for block in outputs.layout.blocks]):

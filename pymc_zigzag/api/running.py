@@ -31,7 +31,7 @@ Starts = Sequence[tuple[Point, np.random.Generator]]
 
 
 class Run(NamedTuple):
-    outcomes: dict[int, Outcome]  # By chain.
+    outcomes: dict[int, Outcome]  # The key is the chain.
     interrupted: bool
     seconds: float
 
@@ -44,7 +44,8 @@ def in_threads(job: Job, starts: Starts, cores: int, progressbar: bool) -> Run:
     """
     tasks: list[Task] = []
     futures: list[Future[Outcome]] = []
-    interrupted, began = False, clock()
+    interrupted = False
+    began = clock()
     with ThreadPoolExecutor(cores, "zigzag") as pool:
         try:
             # Here Ctrl-C reaches the set-up, and chain 0 is charged for it.
@@ -69,7 +70,8 @@ def on_executor(job: Job, starts: Starts, executor: Executor, progressbar: bool)
         executor.submit(run_remotely, pickled, *start, cost)
         for start, cost in zip(starts, costs, strict=True)
     ]
-    total, interrupted = job.tune + job.draws, False
+    total = job.tune + job.draws
+    interrupted = False
     try:
         _watch(futures, job, lambda k: total * futures[k].done(), progressbar, until_error=False)
     except KeyboardInterrupt:

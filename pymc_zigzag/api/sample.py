@@ -65,8 +65,8 @@ def sample(
         Run each chain as a task there, in place of `cores` threads here. A chain that fails is
         reported in a warning, and the others are kept.
     skeleton : bool, optional
-        Whether to keep the continuous path. By default it is kept while it is small beside the
-        draws.
+        Whether to keep the continuous path. By default it is kept if thinning is the faster
+        method, and while it is small beside the draws.
     **options
         `tolerance`, `interval`, `precondition`, `method`, `bound`, `excess_rate`, `max_grad`,
         `subsample` and `sticky`, as for `ZigZag`.
@@ -136,7 +136,7 @@ def sample(
 
 
 def _default_names(source: Source, idata_kwargs: dict[str, Any]) -> list[str]:
-    """Those that `pm.sample` would keep, but for Deterministics that would undo `subsample`."""
+    """Name what `pm.sample` would keep, but for Deterministics that would undo `subsample`."""
     model = source.target.model
     if source.costly:
         _log.warning(
@@ -151,7 +151,7 @@ def _default_names(source: Source, idata_kwargs: dict[str, Any]) -> list[str]:
 
 
 def _layout_of(outputs: Outputs, x: np.ndarray) -> Layout | None:
-    """None if a Deterministic has no value at the initial point, which it may have later."""
+    """Return None if a Deterministic has no value at the initial point, which it may have later."""
     try:
         return outputs.layout_at(x)
     except Exception:

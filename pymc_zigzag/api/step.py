@@ -82,7 +82,8 @@ class ZigZag(ChainAwareStep, metaclass=_StandsForAStep):
         "adjusted" is the Metropolis-adjusted Zig-Zag, exact for any target. "auto" thins, unless
         warm-up finds a wall, a jump, a wrong gradient, or that thinning is the slower.
     skeleton : bool
-        Keep the continuous path after warm-up, for `Skeleton.from_idata`.
+        Keep the continuous path after warm-up, for `Skeleton.from_idata`. The chain then thins
+        even where the adjusted method would be faster.
     bound : GradientBound or HessianBound, optional
         A proven bound to thin against, in place of the learnt bound.
     excess_rate : float or function, optional
@@ -155,7 +156,8 @@ class ZigZag(ChainAwareStep, metaclass=_StandsForAStep):
             subsample,
             sticky,
         )
-        self._model, self._compile_kwargs = modelcontext(model), compile_kwargs
+        self._model = modelcontext(model)
+        self._compile_kwargs = compile_kwargs
         self.vars = own_variables(self._model, vars, sticky)
         self.rng = get_random_generator(rng)
         self.blocked = blocked
@@ -188,7 +190,8 @@ class ZigZag(ChainAwareStep, metaclass=_StandsForAStep):
             tune = (self.warmup_length or None) if self.tune else 0
             self._stepper = Stepper(self._source, point, self.rng, tune)
         values, row, record = self._stepper.draw(self._source, point, self.rng, self.tune)
-        stats, chain = _Stats(zip(_STAT_NAMES, row, strict=True), warning=None), self._stepper.chain
+        stats = _Stats(zip(_STAT_NAMES, row, strict=True), warning=None)
+        chain = self._stepper.chain
         if chain.notices:
             stats["warning"] = self._sender.warning(chain.notices.copy())
             chain.notices.clear()
@@ -211,7 +214,8 @@ class ZigZag(ChainAwareStep, metaclass=_StandsForAStep):
 
     def _review(self, arguments: dict[str, Any]) -> None:
         """Refuse a result that would lose a variable, and warn of what it should not hold."""
-        kept, idata_kwargs = arguments.get("var_names"), arguments.get("idata_kwargs") or {}
+        kept = arguments.get("var_names")
+        idata_kwargs = arguments.get("idata_kwargs") or {}
         if arguments.get("return_inferencedata"):
             check_result(self._model, kept, idata_kwargs)
             check_visible(self._model, idata_kwargs)

@@ -21,7 +21,7 @@ from pymc_zigzag.skeleton.paths import Paths
 # that is kept, or is tiny anyway. A switch takes 12 bytes, and a typical run has one per number.
 _SWITCHES_PER_NUMBER = 2
 _FEW_SWITCHES = 50_000
-_CELLS_AT_ONCE = 500_000  # Of the whole draws in one stretch.
+_CELLS_AT_ONCE = 500_000  # One stretch of whole draws has so many numbers.
 
 
 class Job(NamedTuple):
@@ -33,7 +33,7 @@ class Job(NamedTuple):
     keep_warmup: bool
     skeleton: bool | None
     kept: int  # The numbers that are held of each draw.
-    # From whole draws to those, and what could not be computed. None keeps the whole draws.
+    # This maps whole draws to those numbers, and to any errors. None keeps the whole draws.
     reduce: Callable[[np.ndarray], tuple[np.ndarray, dict[str, Exception]]] | None
 
 
@@ -69,7 +69,7 @@ class Task:
                     self._fill(draws, job.draws, tuning=False)
         except _Stopped:
             pass
-        except KeyboardInterrupt:  # In an executor's worker, which Ctrl-C reaches directly.
+        except KeyboardInterrupt:  # Ctrl-C reaches an executor's worker directly.
             chain.engine.forget_path()
 
         draws = draws.rows(0, max(self._count - job.tune, 0))

@@ -12,7 +12,8 @@ from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.thinning import Thinning
 
-_MISS_FACTOR = 10  # Times `tolerance`. Lower acts on bad luck, and higher lets a visible bias pass.
+# This multiplies `tolerance`. Lower acts on bad luck, and higher lets a visible bias pass.
+_MISS_FACTOR = 10
 _GRACE_SWITCHES = 3000  # One miss among the first few switches is not to be taken for a rate.
 _FIRST_CHECK = 12  # The checks come at 12, 24, 48... draws.
 _LOOK = 96  # The stats are looked at then, and after each so many draws.
@@ -39,11 +40,15 @@ class Health:
     """`earlier` is the number of kept draws that came before the chain was last mended."""
 
     def __init__(self, options: Options, layout: Layout, start: np.ndarray, earlier: int) -> None:
-        self.options, self.layout, self.start = options, layout, start.copy()
-        self.earlier, self.count, self.last_check = earlier, 0, _FIRST_CHECK // 2
+        self.options = options
+        self.layout = layout
+        self.start = start.copy()
+        self.earlier = earlier
+        self.count = 0
+        self.last_check = _FIRST_CHECK // 2
         self.work = np.zeros(2)  # The gradients and the passes.
         self.missed, self.harm, self.switches = 0.0, 0.0, 0
-        self.fleeing = np.zeros(layout.size, int)  # For how many checks in a row.
+        self.fleeing = np.zeros(layout.size, int)  # This counts checks in a row.
         self.trip = np.zeros(layout.size)
         self.met: list[Cause] = []  # Each is reported once, in this order.
         self.n_reported = 0
@@ -118,6 +123,7 @@ class Health:
             fast = np.abs(trip) > max(_FAST * elapsed, _FAR) * engine.whitening.scale
             unchecked = -anchor.output[1:] * trip < _UNCHECKED
             steady = ~(trip * self.trip < _STEADY * self.trip**2)
-        self.trip, self.fleeing = trip, (self.fleeing + 1) * (fast & steady & unchecked)
+        self.trip = trip
+        self.fleeing = (self.fleeing + 1) * (fast & steady & unchecked)
         overflowing = self.layout.transformed_by("LogTransform") & (anchor.x > _LARGEST_LOG)
         return self.layout.owners((self.fleeing >= _CHECKS) & ~self.layout.angles | overflowing)

@@ -80,7 +80,8 @@ def compile_source(
 
 def _heed_jump(source: Source, names: list[str]) -> None:
     """Begin with the adjusted method, unless the user has asked for what only thinning gives."""
-    finding, options = f"logp has a jump in {quoted(names)}", source.options
+    finding = f"logp has a jump in {quoted(names)}"
+    options = source.options
     if names and options.may_adjust and not options.skeleton:
         source.options = replace(options, method="adjusted", bound=None)
         source.notices.append(changed_method(finding, skeleton=False))

@@ -10,7 +10,8 @@ from xarray.core import indexing
 
 class _Deferred(BackendArray):
     def __init__(self, shape: tuple[int, ...], compute: Callable[[], np.ndarray]) -> None:
-        self.shape, self.dtype = shape, np.dtype(float)
+        self.shape = shape
+        self.dtype = np.dtype(float)
         self._source: Any = compute
 
     def __getitem__(self, key: Any) -> np.ndarray:

@@ -41,23 +41,24 @@ def entry(x, out, context):
 
 
 def table_of(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    """For these C-contiguous arrays, which the caller must keep alive."""
+    """List the addresses and shapes of C-contiguous arrays, which the caller must keep alive."""
     return np.array([n for array in arrays for n in (array.ctypes.data, *array.shape)], np.int64)
 
 
 def context_for(size: int, arrays: Sequence[np.ndarray]) -> np.ndarray:
-    """That of `entry_for_graph`, for a position of this `size`."""
+    """Make the context of `entry_for_graph`, for a position of this `size`."""
     return np.concatenate([[0] * CONTEXT_LENGTH, [size], table_of(arrays)])
 
 
 def entry_for_graph(function: Function) -> EntryPoint:
-    """From a flat position to logp and its gradient.
+    """Compile an entry point from a flat position to logp and its gradient.
 
     The table has the other inputs, and then the vectors that receive any further outputs.
     """
     (position, *others), extras = function.maker.fgraph.inputs, function.maker.fgraph.outputs[2:]
     kinds = [(v.ndim, v.dtype) for v in others] + [(1, "float64")] * len(extras)
-    arrays, size = list(_arrays(kinds, "context", CONTEXT_LENGTH + 1)), f"context[{CONTEXT_LENGTH}]"
+    arrays = list(_arrays(kinds, "context", CONTEXT_LENGTH + 1))
+    size = f"context[{CONTEXT_LENGTH}]"
     after = ["out[0] = results[0].item()", f"for i in range({size}): out[i + 1] = results[1][i]"]
     for k, room in enumerate(arrays[len(others) :], 2):
         after += [f"room = {room}", f"for i in range(len(room)): room[i] = results[{k}][i]"]
@@ -88,7 +89,7 @@ def entry_for_node(function: Function, are_doubles: Sequence[bool]) -> int:
 
 
 def entry_for_scalars(function: Function) -> int:
-    """From the doubles at `x` to the one at `out`."""
+    """Compile an entry point from the doubles at `x` to the one at `out`."""
     inputs = function.maker.fgraph.inputs
     arguments = [f"np.{_name(variable.dtype)}(x[{k}])" for k, variable in enumerate(inputs)]
     return _entry(function, "", arguments, ["out[0] = results[0]"]).address
@@ -117,7 +118,8 @@ def _entry(function: Function, before: str, arguments: list[str], after: list[st
         after="\n    ".join(after),
         evaluations=EVALUATIONS,
     )
-    jitted, types = function.vm.jit_fn, [variable.type for variable in function.maker.fgraph.inputs]
+    jitted = function.vm.jit_fn
+    types = [variable.type for variable in function.maker.fgraph.inputs]
     key = CACHED_SRC_FUNCTIONS.get(jitted.py_func)
     key = key and hashlib.sha256(f"{key}{pytensor.__version__}{source}{types}".encode()).hexdigest()
     if key in _known:

@@ -38,7 +38,7 @@ def tail_probabilities() -> tuple[float, float]:
 
 
 def numba_mode() -> Mode:
-    """Without a rewrite that fails aloud on a sparse constant, in PyTensor 3.4."""
+    """Return Numba's mode, without a rewrite that fails aloud on sparse data in PyTensor 3.4."""
     return get_mode("NUMBA").excluding("local_sign_unit")
 
 
@@ -48,7 +48,7 @@ def registered_steps() -> list[Any]:
 
 
 def sample_arguments() -> dict[str, Any]:
-    """Those of the `pm.sample` that is running in this thread. It tells a step of none."""
+    """Return the arguments of the `pm.sample` that is running, as it tells a step of none."""
     frame = inspect.currentframe()
     while frame is not None:
         if (frame.f_globals.get("__name__"), frame.f_code.co_name) == (mcmc.__name__, "sample"):
@@ -180,7 +180,7 @@ def dims_of(idata: Result, but: str = "") -> set[Hashable]:
 
 
 def unused(name: str, taken: Collection[Hashable]) -> str:
-    """For a dim of ours. `idata.sel` would apply a model's dim of that name to our group too."""
+    """Name a dim of ours so that `idata.sel` cannot take it for one of the model's."""
     return unused(f"{name}_", taken) if name in taken else name
 
 

@@ -44,9 +44,12 @@ class Compiled:
         compile_kwargs: dict[str, Any] | None,
         point: Sequence[np.ndarray] | None = None,
     ) -> None:
-        self.model, self.inputs, self.outputs = model, list(inputs), list(outputs)
+        self.model = model
+        self.inputs = list(inputs)
+        self.outputs = list(outputs)
         self._options = {k: v for k, v in (compile_kwargs or {}).items() if v is not None}
-        self._data, self._lock = shared_data(outputs), threading.Lock()
+        self._data = shared_data(outputs)
+        self._lock = threading.Lock()
         self._whole: WholeGraph | None = None
         self._latest: tuple[Snapshot, Program] | None = None
         self._x = None if point is None or self._options else point[0]
@@ -72,7 +75,7 @@ class Compiled:
             return self._whole
 
     def program(self, given: Sequence[np.ndarray]) -> Program | None:
-        """For the present data, and inputs of these shapes."""
+        """Return the program for the present data, and for inputs of these shapes."""
         with self._lock:
             if self._x is None:
                 return None
@@ -111,10 +114,11 @@ class Compiled:
 
     def give_up_programs(self, fault: str | None) -> None:
         """Let PyTensor compile the graph for all later calls."""
-        self._x, self.fault = None, self.fault or fault
+        self._x = None
+        self.fault = self.fault or fault
 
     def snapshot(self) -> "Snapshot":
-        """Of the data of the latest program."""
+        """Return the snapshot of the latest program's data."""
         assert self._latest is not None
         return self._latest[0]
 
@@ -159,7 +163,9 @@ class Call:
     def __init__(
         self, compiled: Compiled, size: int, given: Sequence[Any], extras: Sequence[np.ndarray] = ()
     ) -> None:
-        self.compiled, self.size, self.extras = compiled, size, list(extras)
+        self.compiled = compiled
+        self.size = size
+        self.extras = list(extras)
         self.last_numerical_error: list[Exception] = []
         self.given = compiled.typed(given)
         self.callback = Callback(self._through_python, size, size + 1)
@@ -213,7 +219,8 @@ class Call:
         self.foreign.fallback = self.callback.address if self._bound.address else 0
 
     def _through_python(self, x: np.ndarray) -> np.ndarray:
-        compiled, output = self.compiled, np.full(len(x) + 1, np.nan)
+        compiled = self.compiled
+        output = np.full(len(x) + 1, np.nan)
         inputs = [x.astype(compiled.inputs[0].dtype, copy=False), *self.given]
         try:
             with np.errstate(all="ignore"):

@@ -32,7 +32,7 @@ def may_be_data(variable: Variable) -> bool:
 
 
 def with_data_as_inputs(outputs: Sequence[Variable]) -> list[Variable]:
-    """The same graphs with shared variables for their data. Shapes and axes stay constant."""
+    """Put shared variables in place of the graphs' data. Shapes and axes stay constant."""
     data: set[Variable] = set()
     for node in applys_between([], outputs):
         found = core_meaning(node)

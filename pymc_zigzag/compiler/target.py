@@ -38,7 +38,8 @@ class Target:
         graph: Graph | None = None,
         layout: Layout | None = None,
     ) -> None:
-        self.model, self.variables = model, list(variables)
+        self.model = model
+        self.variables = list(variables)
         self.layout = layout or Layout.of(model, variables, point)
         graph = graph or Graph(logp := logp_of(model), [logp])
         self._written = graph.written  # Rewrites may assume that every index is in range.
@@ -65,7 +66,8 @@ class Target:
         own = self.layout.split(self.layout.flatten(self._zeros | dict(point))).values()
         given = dict(zip(self.variables, own, strict=True))
         given |= {variable: np.asarray(point[variable.name]) for variable in self.others}
-        search, began = JumpSearch(), time.perf_counter()
+        search = JumpSearch()
+        began = time.perf_counter()
         found = search.find(self.logp, self.variables, given)
         pairs = zip(self.variables, self.layout.blocks, strict=True)
         names = [block.name for variable, block in pairs if variable in found]

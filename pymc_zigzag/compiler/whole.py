@@ -46,7 +46,7 @@ def _function(
 def with_numba(
     model: Model, inputs: Sequence[Variable], outputs: Sequence[Variable], **options: Any
 ) -> Function:
-    """It raises for an Op that Numba would run through Python."""
+    """Compile with Numba, and raise for an Op that it would run through Python."""
     with warnings.catch_warnings():
         warnings.filterwarnings("error", _PYTHON_OP)
         return _function(
@@ -55,17 +55,20 @@ def with_numba(
 
 
 class WholeGraph:
-    """It has a C entry point unless an `obstacle` needs Python. It takes data of any shape."""
+    """The function takes data of any shape, and has a C entry point or an `obstacle`."""
 
     def __init__(
         self, model: Model, inputs: Sequence[Variable], outputs: Sequence[Variable], **options: Any
     ) -> None:
-        self._lock, self.entry, mode = threading.Lock(), None, options.get("mode")
+        self._lock = threading.Lock()
+        self.entry = None
+        mode = options.get("mode")
         self.obstacle: str | None = "`compile_kwargs` asks for a backend other than Numba"
         if mode is None or isinstance(get_mode(mode).linker, NumbaLinker):
             try:
                 self.function = with_numba(model, inputs, with_data_as_inputs(outputs), **options)
-                self.entry, self.obstacle = self._entry_point(), None
+                self.entry = self._entry_point()
+                self.obstacle = None
             except Exception as error:
                 self.obstacle = _obstacle(error)
         if self.entry is None:

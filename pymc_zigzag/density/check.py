@@ -18,9 +18,9 @@ AnyPlan = Any  # What a set-up leaves for the chains. Each `Source` has its own 
 
 class Moment(Enum):
     GLANCE = auto()  # Every `glance` draws of warm-up. Nothing may be evaluated then.
-    WINDOW = auto()  # At the end of a window of warm-up.
+    WINDOW = auto()  # A window of warm-up has ended.
     END_OF_WARMUP = auto()
-    SAMPLING = auto()  # At 12, 24, 48... draws after it.
+    SAMPLING = auto()  # 12, 24, 48... draws have been kept.
 
 
 class Scene(NamedTuple):
@@ -29,7 +29,7 @@ class Scene(NamedTuple):
     source: Any
     plan: AnyPlan
     density: Density
-    point: Point  # For the variables of other steps.
+    point: Point  # It holds the variables of other steps.
     engine: Engine
     ledger: Ledger
 

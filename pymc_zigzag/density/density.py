@@ -23,12 +23,12 @@ class Density:
     """
 
     noisy = False  # Whether each gradient is a fresh estimate.
-    reparameterization: Reparameterization = IDENTITY  # From the engine's coordinates.
+    reparameterization: Reparameterization = IDENTITY  # It starts from the engine's coordinates.
 
     def __init__(self, binding: Binding) -> None:
         self.binding, self.foreign = binding, binding.call.foreign
         self.target, self.layout = binding.target, binding.target.layout
-        self.initial_layout = self.layout  # Its continuous variables, as PyMC holds them.
+        self.initial_layout = self.layout  # PyMC holds the continuous variables so.
         self.cost = self.foreign.cost or _UNKNOWN_COST  # The operations of one gradient.
 
     def draw_from(self, random: Random) -> None:
@@ -45,7 +45,7 @@ class Density:
         return self.layout.flatten(point)
 
     def target_position(self, u: np.ndarray) -> np.ndarray:
-        """Where the compiled model is evaluated while the engine is at `u`."""
+        """Return where the compiled model is evaluated while the engine is at `u`."""
         return u
 
     def refresh(self, point: Point) -> bool:

@@ -14,8 +14,8 @@ class Ledger:
 
     def __init__(self) -> None:
         self.tally = Tally()
-        self.operations = 0.0  # Of the windows of warm-up. No set-up or check has a part in it.
-        self.passes = 0.0  # Over the data, in the draws so far.
+        self.operations = 0.0  # Only the windows of warm-up count here, and no set-up or check.
+        self.passes = 0.0  # The draws so far show so many passes over the data.
         self.checks: Counter[str] = Counter()  # The passes that each check has taken.
         self._deferred = np.zeros(2)
 

@@ -19,12 +19,14 @@ _ROWS_PER_SPELL = 4
 
 
 class Evaluator:
-    """From rows of positions to rows of logp and then its gradient."""
+    """This maps rows of positions to rows of logp and then its gradient."""
 
     def __init__(
         self, model: Foreign, poll: Poll = lambda: None, tally: Tally | None = None
     ) -> None:
-        self.model, self.poll, self.tally = model, poll, tally or Tally()
+        self.model = model
+        self.poll = poll
+        self.tally = tally or Tally()
 
     @property
     def count(self) -> int:
@@ -39,7 +41,7 @@ class Evaluator:
 
 
 class Runner:
-    """Where pauses fall has no effect on the draws."""
+    """A runner drives an engine in spells. Where pauses fall has no effect on the draws."""
 
     def __init__(self, engine: Engine, poll: Poll) -> None:
         self.engine, self.poll, self._moves = engine, poll, _FIRST_MOVES

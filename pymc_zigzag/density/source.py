@@ -31,7 +31,7 @@ class Offer(NamedTuple):
     name: str
     plan: AnyPlan
     cost: float  # The operations of one gradient.
-    least_gradients: float  # Per effective sample, at its best.
+    least_gradients: float  # An effective sample takes at least so many.
     margin: float  # The factor by which it must be the cheaper.
 
 
@@ -57,9 +57,10 @@ class Source:
 
     def __init__(self, target: Target, options: Options) -> None:
         self.target, self.options, self.layout = target, options, target.layout
-        self.returned = self.path_layout = target.layout  # Of a finished draw, and of a skeleton.
+        # Finished draws and skeletons have these layouts.
+        self.returned = self.path_layout = target.layout
         self.costly: list[str] = []  # Deterministics that are not to be computed unasked.
-        self.seconds = target.compiled.seconds  # Of set-up that came before the clock started.
+        self.seconds = target.compiled.seconds  # This set-up came before the clock started.
         self.obstacle = target.compiled.obstacle  # Why the model is called through Python.
         self.notices: list[Notice] = []
         self.n_grad = 0  # Of that set-up, beyond the checks of the code, that no chain has shown.
@@ -82,7 +83,8 @@ class Source:
         if self._searched is None or not self.target.still_has(self._searched[0]):
             names, n_grad, seconds = self.target.find_jump(point)
             self.n_grad += n_grad
-            self._searched, self.seconds = (self.target.data(), names), self.seconds + seconds
+            self._searched = (self.target.data(), names)
+            self.seconds = self.seconds + seconds
         return self._searched[1]
 
     def take_evaluations(self) -> int:

@@ -19,7 +19,7 @@ _LATEST = 30  # The draws that show whether the chain has stopped climbing.
 _PROBES = (1e-3, 3e-3, 1e-2)  # Steps, in standard deviations.
 _LEAST_FALSE_SLOPE = 0.01  # It would move a mean by about this many standard deviations.
 _SAME_SLOPE = 1.5  # A wider ratio between the probes would take some curvature for a false slope.
-_GUILTY_SHARE = 0.5  # Of the whole gap, what gets a variable named. Less names bystanders.
+_GUILTY_SHARE = 0.5  # This share of the gap gets a variable named. Less names bystanders.
 
 
 class ThinningCheck(Check):
@@ -68,7 +68,8 @@ def _settled_level(logp: np.ndarray, spread: float) -> float | None:
 def describe_finding(engine: Engine, layout: Layout) -> str:
     """Name the wall or jump, and each variable that can cross it alone."""
     search = cast(Thinning, engine.method).search
-    inside, step = search.before, search.after - search.before
+    inside = search.before
+    step = search.after - search.before
     reach = _PROBES[0] / max(np.abs(engine.whitening.inverse(step)).max(), 1e-300)
     names = _culprits(engine, inside, max(reach, 1.0) * step, layout)
     if np.isfinite(search.logp_after):
@@ -111,7 +112,7 @@ def _culprits(engine: Engine, x: np.ndarray, step: np.ndarray, layout: Layout) -
 
 
 def _unexplained(engine: Engine, x: np.ndarray, here: np.ndarray, moves: np.ndarray) -> np.ndarray:
-    """For each move from `x`, the change in logp that neither gradients nor rounding explain."""
+    """Return the change in logp, for each move from `x`, that gradients leave unexplained."""
     there = engine.evaluate(x + moves)
     with np.errstate(all="ignore"):
         trapezoid = 0.5 * np.sum((there[:, 1:] + here[1:]) * moves, axis=1)

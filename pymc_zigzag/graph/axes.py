@@ -58,7 +58,7 @@ def reduced(node: Apply, axis: int, shapes: Shapes) -> Axes:
 
 
 def along(node: Apply, axis: int, shapes: Shapes) -> Axes:
-    """For an Op that works along some axes of its first input, and keeps them."""
+    """This is the rule for an Op that works along some axes of its first input, and keeps them."""
     own = node.op.axis if hasattr(node.op, "axis") else getattr(node.inputs[-1], "data", None)
     if own is None:
         return None
@@ -118,7 +118,7 @@ def _plain(entry: Any) -> Any:
 
 
 def _indexed_axes(node: Apply) -> list[dict[Hashable, int] | None]:
-    """For each axis of `source[index]`, the inputs that run along it, with their own axes.
+    """List, for each axis of `source[index]`, the inputs that run along it, with their own axes.
 
     None stands for an axis that is cut out of the source, by a slice or a mask.
     """

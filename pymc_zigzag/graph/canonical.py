@@ -17,7 +17,8 @@ from pymc_zigzag.graph.interpreter import descendants, evaluate
 from pymc_zigzag.graph.ops import Kind, meaning, op_name, operands, value_inputs
 from pymc_zigzag.graph.rewriting import Rule, afresh, inlined, rebuilt
 
-_OVERRIDES = ("lop_overrides", "grad_overrides", "pullback_overrides")  # Of PyTensor 2 and 3.
+# PyTensor 2 and 3 differ in these names.
+_OVERRIDES = ("lop_overrides", "grad_overrides", "pullback_overrides")
 _GRADIENTS = ("L_op", "grad", "pullback")
 
 
@@ -33,7 +34,7 @@ def like(variable: Variable, tensor: Variable) -> Variable:
 
 
 def lowered(outputs: Iterable[Variable]) -> list[Variable]:
-    """As plain tensors. Of `pymc.dims` only the inputs remain."""
+    """Return the graphs as plain tensors. Of `pymc.dims` only the inputs remain."""
     plain = [as_tensor(output) for output in outputs]
     if not any(map(has_dims, ancestors(plain))):
         return plain
@@ -71,7 +72,8 @@ def _respelt(node: Apply, inputs: list[Variable]) -> Sequence[Variable] | None:
         return inlined(node.op, inputs, _afresh)
     batched_fill = op_name(node) == "Alloc" and isinstance(node.op, Blockwise)
     if batched_fill and all(all(length.broadcastable) for length in inputs[1:]):
-        value, batch = inputs[0], node.op.batch_ndim(node)
+        value = inputs[0]
+        batch = node.op.batch_ndim(node)
         shape = [*tuple(value.shape)[:batch], *(length.squeeze() for length in inputs[1:])]
         new_axes = range(batch, batch + len(shape) - value.ndim)
         return [pt.alloc(pt.expand_dims(value, tuple(new_axes)), *shape)]
@@ -98,7 +100,8 @@ def _multiplying(indicators: Sequence[Variable]) -> Rule:
     opposites: dict[Variable, Variable] = {}
 
     def rule(node: Apply, inputs: list[Variable]) -> Sequence[Variable] | None:
-        name, dtype = op_name(node), getattr(node.outputs[0].type, "dtype", None)
+        name = op_name(node)
+        dtype = getattr(node.outputs[0].type, "dtype", None)
         if name == "Switch":
             test, if_true, if_false = inputs
             if test in opposites:

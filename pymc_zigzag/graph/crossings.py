@@ -15,11 +15,12 @@ from pymc_zigzag.graph.ops import is_float, meaning, op_name
 
 Evaluate = Callable[[list[Variable], Values], list[np.ndarray]]
 
-_REACHES = (1.0, 4.0, 30.0, 1e3, 1e6)  # Of random moves.
+_REACHES = (1.0, 4.0, 30.0, 1e3, 1e6)  # Random moves have these lengths.
 _DIGITS = np.array([0.5, 1])  # The last ones below and above 1, in machine epsilons.
 _LARGEST_EXPONENTIAL = 1e9
 _STEPS = 45  # Of Newton's method, each of which may be twice as long as the last.
-_OVERSHOOT = 1.5  # Of a Newton step, so that it crosses. From 2 on it would leap over a window.
+# A Newton step is lengthened, so that it crosses. From 2 on it would leap over a window.
+_OVERSHOOT = 1.5
 
 
 def piece_of(node: Apply, output: np.ndarray, *inputs: np.ndarray) -> np.ndarray:
@@ -39,7 +40,8 @@ def between(start: Values, end: Values, share: float) -> Values:
 def overflows(values: Values, moving: set[Variable]) -> bool:
     """Whether some number is at the end of the floats, which is no wall of the model's."""
     for variable in filter(is_dense, filter(is_float, moving & values.keys())):
-        size, limits = np.abs(values[variable]), np.finfo(variable.dtype)
+        size = np.abs(values[variable])
+        limits = np.finfo(variable.dtype)
         if (
             ((size > limits.max**0.5) & (size < np.inf)) | ((size > 0) & (size < limits.tiny))
         ).any():
@@ -56,7 +58,7 @@ def has_last_digit(values: Values, moving: set[Variable]) -> bool:
 
 
 class Crossings:
-    """Those of one `node`, as the `free` variables move."""
+    """This finds where one `node` turns, as the `free` variables move."""
 
     def __init__(self, node: Apply, free: list[Variable], evaluate: Evaluate) -> None:
         self.node, self.free, self.evaluate = node, free, evaluate
@@ -98,7 +100,9 @@ class Crossings:
         if self._margin is None:
             return None
         chosen, graphs = self._margin
-        point, longest, first = start, 1.0, self.pieces(start)
+        point = start
+        longest = 1.0
+        first = self.pieces(start)
         weights = {chosen: (np.arange(len(first)) == entry).astype(float)}
         for _ in range(_STEPS):
             truths, margins, *slopes = self.evaluate(graphs, point | weights)
@@ -117,7 +121,8 @@ class Crossings:
     @functools.cached_property
     def _margin(self) -> tuple[Variable, list[Variable]] | None:
         """An input that picks an entry; and the truths, their margins and that entry's slopes."""
-        truth, chosen = self.node.outputs[0], pt.dvector()
+        truth = self.node.outputs[0]
+        chosen = pt.dvector()
         try:
             margin = _margin_of(truth).ravel()
             slopes = pt.grad(None, self.free, None, "ignore", known_grads={margin: chosen})
@@ -126,11 +131,13 @@ class Crossings:
         return chosen, [truth, margin, *slopes]
 
     def narrow(self, start: Values, end: Values, entry: int) -> tuple[float, float]:
-        """By bisection, the shares of the way from `start` to `end` between which `entry` turns.
+        """Bisect for the shares of the way from `start` to `end` between which `entry` turns.
 
         They stay far enough apart for rounding to be small beside the change from one to the other.
         """
-        first, low, high = self.pieces(start)[entry], 0.0, 1.0
+        first = self.pieces(start)[entry]
+        low = 0.0
+        high = 1.0
         length = max(np.abs(end[v] - start[v]).max(initial=0) for v in self.free)
         resolution = max(np.finfo(v.dtype).eps for v in self.free) ** (2 / 3)
         while True:

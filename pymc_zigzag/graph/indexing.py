@@ -45,7 +45,9 @@ def check_indices(outputs: Sequence[Variable], given: Mapping[Variable, Any]) ->
 
 
 def _named_sources(variables: Sequence[Variable]) -> list[str]:
-    names, seen, stack = [], set(), list(reversed(variables))
+    names = []
+    seen = set()
+    stack = list(reversed(variables))
     while stack:
         if (variable := stack.pop()) not in seen:
             seen.add(variable)
@@ -69,7 +71,8 @@ def _guarded(
     def guard(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
         if not (moving.intersection(node.inputs) and _indexes(node)):
             return None
-        op, own = core_op(node), names or _named_sources(node.inputs)
+        op = core_op(node)
+        own = names or _named_sources(node.inputs)
         if not isinstance(op, HasInnerGraph):
             checked = _checked_inputs(node, inputs, moving, own)
             return None if checked == inputs else node.clone_with_new_inputs(checked).outputs
@@ -93,7 +96,8 @@ def _checked_inputs(
     checked = list(inputs)
     for entry in index_of(node):
         if not (isinstance(entry, slice) or is_mask(entry)) and entry in moving:
-            slot, length = node.inputs.index(entry), inputs[0].shape[axis]
+            slot = node.inputs.index(entry)
+            length = inputs[0].shape[axis]
             index = pt.as_tensor(checked[slot])
             index = check(index, pt.all((index >= -length) & (index < length)))
             is_tensor = isinstance(entry.type, TensorType)

@@ -82,7 +82,7 @@ def apply_node(node: Apply, inputs: Sequence[Any]) -> list[Any]:
 
 
 def _in_python(node: Apply) -> Callable[..., list[Any]]:
-    """For an Op that has no `perform`. Each thread has its own function, which holds state."""
+    """Compile an Op that has no `perform`. The function holds state, so each thread has its own."""
     functions = vars(_local).setdefault("functions", weakref.WeakKeyDictionary())
     if node not in functions:
         op = node.op
@@ -91,7 +91,8 @@ def _in_python(node: Apply) -> Callable[..., list[Any]]:
             op.mode, op._fn = "FAST_COMPILE", None
             op = op.clone()  # PyTensor 2 rewrites it in place.
         inputs = [source.type() for source in node.inputs]
-        outputs, plain = op.make_node(*inputs).outputs, pytensor.compile.mode.Mode("py", None)
+        outputs = op.make_node(*inputs).outputs
+        plain = pytensor.compile.mode.Mode("py", None)
         functions[node] = pytensor.function(inputs, outputs, mode=plain, on_unused_input="ignore")
     return functions[node]
 
@@ -122,8 +123,9 @@ def evaluate(outputs: Sequence[Variable], given: Mapping[Variable, Any]) -> list
 def survey(
     outputs: Sequence[Variable], given: Values
 ) -> tuple[list[Any], dict[Variable, tuple[int, ...]]]:
-    """As `evaluate`, and the shape of every variable on the way. It holds few arrays at a time."""
-    nodes, values = list(toposort(outputs, list(given))), dict(given)
+    """Return the values of `outputs` and all shapes on the way, with few arrays held at a time."""
+    nodes = list(toposort(outputs, list(given)))
+    values = dict(given)
     last = {variable: node for node in nodes for variable in (*node.outputs, *node.inputs)}
     shapes = {variable: np.shape(value) for variable, value in given.items()}
     for node in nodes:

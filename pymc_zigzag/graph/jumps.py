@@ -22,9 +22,11 @@ from pymc_zigzag.graph.ops import Kind, is_float, meaning, op_name, value_inputs
 from pymc_zigzag.graph.probes import probes
 from pymc_zigzag.graph.rewriting import inlined, rebuilt, unchecked
 
-_LEAST_JUMP = 1e-9  # In logp.
-_SINGLE = 6e-8  # In one row's. Two formulas with constants in single precision differ by so much.
-_ROUNDINGS = 16  # Times the last digit of the largest number that logp adds up.
+_LEAST_JUMP = 1e-9  # This is a difference in logp.
+# This is a difference in one row's logp. Two formulas with constants in single precision differ by
+# so much.
+_SINGLE = 6e-8
+_ROUNDINGS = 16  # This multiplies the last digit of the largest number that logp adds up.
 _NEIGHBOURS, _ABOVE_NOISE = 3, 10  # A jump stands out this far from so many steps on each side.
 _OF_A_SUM = ("Add", "Sum", "MakeVector", "Join", "DimShuffle", "Reshape", "SpecifyShape")
 
@@ -33,7 +35,8 @@ class JumpSearch:
     """`evaluations` counts the readings of a graph, or of any part of it."""
 
     def __init__(self) -> None:
-        self.rng, self.evaluations = np.random.default_rng(0), 0
+        self.rng = np.random.default_rng(0)
+        self.evaluations = 0
 
     @np.errstate(all="ignore")
     def find(
@@ -92,7 +95,8 @@ class JumpSearch:
         self, crossings: Crossings, terms: list[Variable], start: Values
     ) -> tuple[Values, int] | None:
         """A point at which an entry is on another piece than at `start`, and that entry."""
-        first, output = crossings.pieces(start), crossings.node.outputs[0]
+        first = crossings.pieces(start)
+        output = crossings.node.outputs[0]
         if output.dtype == "bool" and len(first):
             entry = self._influential(output, np.arange(len(first)), terms, start)
             with _where_defined():
@@ -107,11 +111,14 @@ class JumpSearch:
         self, output: Variable, entries: np.ndarray, terms: list[Variable], point: Values
     ) -> int:
         """One of these entries of `output` on which the terms depend, if there is one."""
-        entries, count = self.rng.permutation(entries), 1
+        entries = self.rng.permutation(entries)
+        count = 1
         if len(entries) > 1:
-            value, rows = self._evaluate([output], point)[0], self._rows(terms, point)
+            value = self._evaluate([output], point)[0]
+            rows = self._rows(terms, point)
         while len(entries) > 1:
-            changed, matters = np.array(value), True
+            changed = np.array(value)
+            matters = True
             changed.flat[entries[:count]] = changed.flat[entries[:count]] == 0
             with _where_defined():
                 new = self._rows(terms, point | {output: changed})
@@ -135,7 +142,7 @@ class JumpSearch:
             return False
         steps = np.diff(rows[:, finite[0]], axis=0)
         others = np.delete(steps, _NEIGHBOURS, axis=0)
-        excess = steps[_NEIGHBOURS] - others.mean(axis=0)  # Of each row.
+        excess = steps[_NEIGHBOURS] - others.mean(axis=0)  # Each row has its own.
         if abs(excess.sum()) <= _LEAST_JUMP + _ABOVE_NOISE * np.ptp(others.sum(axis=1)):
             return False
         sides = [between(start, end, share) for share in (low, high)]
@@ -150,13 +157,16 @@ class JumpSearch:
 
     def _jumps_inside(self, node: Apply, free: list[Variable], point: Values) -> bool:
         """Whether an inner graph jumps in what moves. Any state of a `scan` is taken to move."""
-        op, sources = node.op, list(node.inputs)
-        moving, states = descendants(toposort(node.inputs), free), range(0)
+        op = node.op
+        sources = list(node.inputs)
+        moving = descendants(toposort(node.inputs), free)
+        states = range(0)
         if isinstance(op, Scan):
             outer = op.get_oinp_iinp_iout_oout_mappings()["outer_inp_from_inner_inp"]
             sources = [node.inputs[outer[k]] for k in range(len(op.inner_inputs))]
             states = range(op.info.n_seqs, len(sources) - op.info.n_non_seqs)
-        inputs, given = [source.type() for source in op.inner_inputs], {}
+        inputs = [source.type() for source in op.inner_inputs]
+        given = {}
         for inner, value in zip(inputs, self._evaluate(sources, point), strict=True):
             given[inner] = np.asarray(value[0] if np.ndim(value) > inner.type.ndim else value)
         own = [v for k, v in enumerate(inputs) if k in states or sources[k] in moving]
@@ -183,8 +193,9 @@ def _last_digit(value: np.ndarray) -> float:
 
 
 def _without_walls(logp: Variable) -> Variable:
-    """Without checks and tests of support. In a mixture a support's end is a jump, and stays."""
-    outer, stack = set(), [logp]
+    """Drop checks and tests of support, except in a mixture, where a support's end is a jump."""
+    outer = set()
+    stack = [logp]
     while stack:
         if (node := stack.pop().owner) and node not in outer:
             outer.add(node)

@@ -16,8 +16,8 @@ Point = Mapping[str, np.ndarray]
 
 @dataclass(frozen=True)
 class Block:
-    name: str  # As the user knows it: "sigma".
-    value_name: str  # As PyMC samples it: "sigma_log__".
+    name: str  # The user knows it as "sigma".
+    value_name: str  # PyMC samples it as "sigma_log__".
     shape: tuple[int, ...]
     dtype: str
     transform: str  # The name of the transform's class, or "".
@@ -30,7 +30,8 @@ class Layout:
 
     @classmethod
     def of(cls, model: Model, value_vars: Sequence[Variable], point: Point) -> "Layout":
-        blocks, periodic = [], set()
+        blocks = []
+        periodic = set()
         for value in value_vars:
             rv = model.values_to_rvs[value]
             transform = model.rvs_to_transforms.get(rv)

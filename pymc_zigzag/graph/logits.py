@@ -34,19 +34,21 @@ def _one_softplus(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
 def _one_shift(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
     """`log Σ exp x = m + log Σ exp(x - m)` for any `m`, so no gradient need go through that."""
     if _name(node) == "LogSumExp":
-        x, axes = inputs[0], _axes(node)
+        x = inputs[0]
+        axes = _axes(node)
         has_entries = all(x.type.shape[axis] for axis in axes)  # Or there may be no largest.
         return [_log_sum_exp(x, x.max(axes), axes)] if has_entries else None
     if _name(node) != "Add":
         return None
     logarithms = [term for term in inputs if _inside(term, "Log", "Sum", "Switch")]
-    for logarithm in logarithms:  # As PyTensor 2 spells it.
+    for logarithm in logarithms:  # PyTensor 2 spells it so.
         for shift in inputs:
             if _inside(shift, "Max") and _is_shifted_sum(logarithm, shift):
                 others = list(inputs)
                 others.remove(logarithm)
                 others.remove(shift)
-                x, axes = shift.owner.inputs[0], _axes(shift.owner)
+                x = shift.owner.inputs[0]
+                axes = _axes(shift.owner)
                 return [sum(others, _log_sum_exp(x, shift, axes))]
     return None
 

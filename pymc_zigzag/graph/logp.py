@@ -52,14 +52,15 @@ class Graph(NamedTuple):
 
     logp: Variable
     written: list[Variable]  # All that it stands for, before any rewrite.
-    inputs: Sequence[Variable] = ()  # Besides the model's variables, and of static shape.
+    # These come after the model's variables, and have static shapes.
+    inputs: Sequence[Variable] = ()
     extras: Sequence[Variable] = ()  # Vectors to compute along with it.
-    # For a graph that was made for one set of data: whether it holds at a point, for the present.
+    # This says whether a graph that was made for other data still holds, at a point.
     suits: Callable[[Values], bool] | None = None
 
 
 def simplified(outputs: Sequence[Variable], frozen: Model | None = None) -> list[Variable]:
-    """Made stable by PyTensor. `frozen` is their model, if its data will not change."""
+    """Let PyTensor make graphs stable. `frozen` is their model, if its data will not change."""
     if any(map(is_random, outputs)):
         raise ValueError(
             "The model's logp is random, as with pm.Minibatch or pm.Simulator, and Zig-Zag needs "

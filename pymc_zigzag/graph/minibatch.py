@@ -42,7 +42,8 @@ def mean_over_batches(term: Variable, given: Values, unscaled: bool) -> Variable
     """
     if not has_minibatch(term):
         return term
-    batches, rng = _Batches(term, given), np.random.default_rng(0)
+    batches = _Batches(term, given)
+    rng = np.random.default_rng(0)
     for k in range(_TRIES):
         point = {
             v: (x + 0.5**k * rng.uniform(-1, 1, x.shape)).astype(x.dtype) if is_float(v) else x
@@ -91,9 +92,11 @@ class _Batches:
 
     def _row_axes(self) -> dict[Axis, Variable]:
         """The axes that meet that of a batch's rows, with their length. Others may be as long."""
-        sizes, links = {size for _, size in self.ratios}, []
+        sizes = {size for _, size in self.ratios}
+        links = []
         for node in self.nodes:
-            rule, output = meaning(node).axes, node.outputs[0]
+            rule = meaning(node).axes
+            output = node.outputs[0]
             for axis, length in enumerate(self.shapes[output]):
                 if rule and length in sizes:
                     links += [
@@ -114,7 +117,7 @@ class _Batches:
         return lengths
 
     def _shape(self, variable: Variable) -> list[int | Variable] | None:
-        """On all rows, for a variable that runs along them."""
+        """Return the shape on all rows, for a variable that runs along them."""
         shape = self.shapes[variable]
         if not any((variable, k) in self._lengths for k in range(len(shape))):
             return None
@@ -133,12 +136,12 @@ class _Batches:
         return rebuilt([self.widened], given={self.inputs[b]: d for b, d in self.data.items()})[0]
 
     def share(self) -> Variable:
-        """Of all rows, in one batch."""
+        """The share of all rows that one batch holds."""
         batch, data = next(iter(self.data.items()))
         return batch.type.shape[0] / data.shape[0].astype("float64")
 
     def sums(self, point: Values) -> list[float]:
-        """As written on the first batch, and widened on that batch and on two copies of it."""
+        """Sum the term as written on one batch, and widened on one and on two copies of it."""
         totals = evaluate([self.written], point | self.first)
         for copies in (1, 2):
             rows = {self.inputs[b]: np.concatenate([v] * copies) for b, v in self.first.items()}

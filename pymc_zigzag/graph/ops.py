@@ -23,13 +23,13 @@ from pymc_zigzag.graph.axes import Rule
 class Kind(Enum):
     ENTRYWISE = auto()  # An entry of the output is a function of the same entry of each input.
     MOVE = auto()  # It is a copy of an entry of an input.
-    READ = auto()  # The same, as `source[index]`.
+    READ = auto()  # It is such a copy, written `source[index]`.
     WRITE = auto()  # `source[index] = values`, or `+=`.
-    REDUCTION = auto()  # Over `op.axis`.
+    REDUCTION = auto()  # It reduces over `op.axis`.
     RUNNING = auto()  # Accumulated along `op.axis`.
     DOT = auto()
     SOLVE = auto()
-    FACTOR = auto()  # Of a matrix.
+    FACTOR = auto()  # It factorises a matrix.
     CHECK = auto()  # Its first input, if the others are all true.
     SHAPE = auto()
     OTHER = auto()  # Entries mix in some other way.
@@ -37,7 +37,7 @@ class Kind(Enum):
 
 
 class Linear(Enum):
-    """In which of its operands an Op is linear."""
+    """This says in which of its operands an Op is linear."""
 
     NONE = auto()
     ALL = auto()  # Together, as a sum is.
@@ -169,7 +169,7 @@ def op_name(node: Apply) -> str:
 
 
 def core_meaning(node: Apply) -> Meaning:
-    """That of the Op which a node applies to each entry or batch."""
+    """Return the meaning of the Op that a node applies to each entry or batch."""
     return _MEANINGS.get(op_name(node), _OPAQUE)
 
 

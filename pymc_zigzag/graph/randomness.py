@@ -19,7 +19,7 @@ def is_random(graph: Variable) -> bool:
 
 
 def with_shapes_inferred(outputs: Sequence[Variable]) -> list[Variable]:
-    """Without the draws that are made for their shape alone, as in `pm.logp` of a mixture."""
+    """Remove the draws that are made for their shape alone, as in `pm.logp` of a mixture."""
     return [rebuilt([graph], _blanked)[0] if is_random(graph) else graph for graph in outputs]
 
 

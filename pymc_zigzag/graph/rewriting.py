@@ -11,7 +11,7 @@ from pytensor.graph.traversal import toposort
 from pymc_zigzag.compat.versions import is_dense
 from pymc_zigzag.graph.ops import Kind, is_float, meaning, op_name
 
-# From a node and its new inputs to its new outputs, or None to keep its Op.
+# A rule maps a node and its new inputs to its new outputs, or to None to keep its Op.
 Rule = Callable[[Apply, list[Variable]], Sequence[Variable] | None]
 
 

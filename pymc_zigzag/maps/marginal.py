@@ -26,7 +26,8 @@ Real = TypeVar("Real", float, np.ndarray)
 def warp(u: Real, left: Real | float, right: Real | float) -> tuple[Real, Real, Real]:
     """`f(u)`, `f'(u)` and `f''(u)`."""
     root = np.sqrt(1 + u * u)
-    above, below = right * (root + u) * (root + u) / 4, left * (root - u) * (root - u) / 4
+    above = right * (root + u) * (root + u) / 4
+    below = left * (root - u) * (root - u) / 4
     second = 2 * (above * (2 - u / root) - below * (2 + u / root)) / (root * root)
     return u + above - below, 1 + 2 * (above + below) / root, second
 
@@ -37,7 +38,7 @@ def transformed(marginals: np.ndarray) -> np.ndarray:
 
 
 def restricted_to(marginals: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """With no transform outside `mask`."""
+    """Drop the transforms outside `mask`."""
     return marginals * mask if mask[transformed(marginals)].any() else NO_MARGINALS
 
 
@@ -52,7 +53,7 @@ def apply(marginals: np.ndarray, y: np.ndarray) -> np.ndarray:
 def invert(
     marginals: np.ndarray, x: np.ndarray, gradient: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From rows of `x` and `∇U`: `y`, the gradient of its potential, and `log |dx/dy|`."""
+    """Turn rows of `x` and `∇U` into `y`, the gradient of its potential, and `log |dx/dy|`."""
     index = transformed(marginals)
     if not len(index):
         return x, gradient, np.zeros(x.shape[:-1])

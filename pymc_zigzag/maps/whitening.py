@@ -12,7 +12,7 @@ from pymc_zigzag.maps import marginal
 from pymc_zigzag.native.jit import inner, vectorised
 from pymc_zigzag.native.structs import Integers, Matrix, Struct, Vector
 
-_COST_OF_BASIS, _COST_OF_BEND = 0.5, 12  # Per entry, and per coordinate.
+_COST_OF_BASIS, _COST_OF_BEND = 0.5, 12  # The first is per entry, and the second per coordinate.
 
 
 class Whitening(NamedTuple):
@@ -32,11 +32,12 @@ class Whitening(NamedTuple):
 
     @classmethod
     def diagonal(cls, centre: np.ndarray, scale: np.ndarray) -> "Whitening":
-        no_basis, speed = np.zeros((0, len(centre))), np.ones(len(centre))
+        no_basis = np.zeros((0, len(centre)))
+        speed = np.ones(len(centre))
         return cls(centre.copy(), scale.copy(), no_basis, np.zeros(0), speed, marginal.NO_MARGINALS)
 
     def within(self, index: np.ndarray, size: int) -> "Whitening":
-        """This whitening for the coordinates `index` of `size`, and none for the others."""
+        """Apply this whitening to the coordinates `index` of `size`, and none to the others."""
         whole = Whitening.diagonal(np.zeros(size), np.ones(size))
         whole = whole._replace(basis=np.zeros((len(self.stretch), size)), stretch=self.stretch)
         whole.centre[index] = self.centre
@@ -69,7 +70,7 @@ class Whitening(NamedTuple):
     def unbend(
         self, x: np.ndarray, gradient: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """From rows of `x` and `∇U`: `y`, the gradient of its potential, and `log |dx/dy|`."""
+        """Turn rows of `x` and `∇U` into `y`, the gradient of its potential, and `log |dx/dy|`."""
         return marginal.invert(self.marginals, x, gradient)
 
     def forward(self, z: np.ndarray) -> np.ndarray:
@@ -86,7 +87,10 @@ class Whitening(NamedTuple):
 
     def mean_speed(self) -> float:
         """The root mean square speed of the coordinates of `y`: `sqrt(trace(L Lᵀ) / d)`."""
-        scale, speed, basis, stretch = self.scale**2, self.speed**2, self.basis, self.stretch
+        scale = self.scale**2
+        speed = self.speed**2
+        basis = self.basis
+        stretch = self.stretch
         cross = ((basis * scale) @ basis.T) * ((basis * speed) @ basis.T)
         trace = scale * speed @ (1 + 2 * stretch @ basis**2) + stretch @ cross @ stretch
         return math.sqrt(trace / len(scale))
@@ -106,7 +110,7 @@ class Coordinates(Struct):
     marginals: Matrix
     atoms: Integers  # The coordinates in which `z = 0` stands for `x = 0`, wherever the centre is.
     work: Vector
-    # Of each marginal transform, where `to_model` last was: `dx/dy`, and the slope of its log.
+    # `to_model` leaves each marginal transform's `dx/dy` here, and the slope of its log.
     jacobian: Vector
     log_jacobian_slope: Vector
 
@@ -131,12 +135,18 @@ def _mix(basis: np.ndarray, stretch: np.ndarray, vector: np.ndarray, out: np.nda
         out[i] = vector[i]
     blocked = len(basis) // 4 * 4
     for k in range(0, blocked, 4):  # Four rows at a time: one short row cannot fill the processor.
-        row0, row1, row2, row3 = basis[k], basis[k + 1], basis[k + 2], basis[k + 3]
+        row0 = basis[k]
+        row1 = basis[k + 1]
+        row2 = basis[k + 2]
+        row3 = basis[k + 3]
         a = b = c = d = 0.0
         for i in range(len(out)):
             a, b = a + row0[i] * vector[i], b + row1[i] * vector[i]
             c, d = c + row2[i] * vector[i], d + row3[i] * vector[i]
-        a, b, c, d = a * stretch[k], b * stretch[k + 1], c * stretch[k + 2], d * stretch[k + 3]
+        a = a * stretch[k]
+        b = b * stretch[k + 1]
+        c = c * stretch[k + 2]
+        d = d * stretch[k + 3]
         for i in range(len(out)):
             out[i] += a * row0[i] + b * row1[i] + c * row2[i] + d * row3[i]
     for k in range(blocked, len(basis)):
@@ -162,7 +172,8 @@ def to_model(c: Coordinates, z: np.ndarray, x: np.ndarray) -> float:
             origin, unit = c.marginals[0, i], c.marginals[1, i]
             value, first, second = marginal.warp((x[i] - origin) / unit, left, right)
             x[i] = origin + unit * value
-            c.jacobian[i], c.log_jacobian_slope[i] = first, second / (unit * first)
+            c.jacobian[i] = first
+            c.log_jacobian_slope[i] = second / (unit * first)
             log_jacobian += math.log(first)
     for k in range(len(c.atoms)):
         i = c.atoms[k]

@@ -20,7 +20,7 @@ from pymc_zigzag.compat.linking import BaseContext, Signature, TypingContext
 from pymc_zigzag.native.jit import Address, inline, inner
 from pymc_zigzag.native.structs import Integers, Intrinsic, Struct
 
-Pointer = Any  # To doubles, in compiled code.
+Pointer = Any  # It points to doubles, in compiled code.
 
 # A foreign function is `void f(double *x, double *out, int64 *context)`.
 _DOUBLES = types.CPointer(types.float64)
@@ -57,7 +57,9 @@ class Callback:
 
     def __init__(self, function: Callable[[np.ndarray], ArrayLike], n_in: int, n_out: int) -> None:
         self.errors: list[BaseException] = []
-        errors, inputs, outputs = self.errors, ctypes.c_double * n_in, ctypes.c_double * n_out
+        errors = self.errors
+        inputs = ctypes.c_double * n_in
+        outputs = ctypes.c_double * n_out
 
         def bridge(x: int, out: int, context: int) -> None:
             try:
@@ -92,7 +94,8 @@ class Foreign(Struct):
         share: float = 1.0,
     ) -> None:
         """`callbacks` are those inside it, which keep what the model raises."""
-        self._context, self.callbacks = Context() if context is None else context, callbacks
+        self._context = Context() if context is None else context
+        self.callbacks = callbacks
         self.cost = 0.0  # Of one call, roughly in nanoseconds; 0 where that is not known.
         words = getattr(self._context, "words", context)
         super().__init__(address=address, fallback=fallback, context=words, share=share)

@@ -33,12 +33,12 @@ def inner(function: F) -> F:
 
 
 def inline(function: F) -> F:
-    """Like `inner`, for a function so hot that the cost of a call would show."""
+    """Compile a part of a loop that is so hot that the cost of a call would show."""
     return cast(F, numba.njit(**_PART | {"forceinline": True})(function))
 
 
 def vectorised(function: F) -> F:
-    """Like `inner`, and sums may be reordered. NaN and infinity keep their meaning."""
+    """Compile a part whose sums may be reordered. NaN and infinity keep their meaning."""
     return cast(F, numba.njit(**_PART | {"fastmath": {"reassoc", "contract"}})(function))
 
 
@@ -60,7 +60,9 @@ class Address:
     """Call it for the address of `function`, which is compiled then."""
 
     def __init__(self, function: Callable[..., Any], signature: Signature) -> None:
-        self._function, self._signature, self._key = function, signature, _stamp(function)
+        self._function = function
+        self._signature = signature
+        self._key = _stamp(function)
         self._compiled: Any = None
 
     def __call__(self) -> int:

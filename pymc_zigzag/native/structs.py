@@ -31,7 +31,8 @@ Matrix = Annotated[np.ndarray, np.float64, 2]
 Integers = Annotated[np.ndarray, np.int64, 1]
 Indices = Annotated[np.ndarray, np.uint32, 1]  # Unsigned, so no access tests for a negative one.
 
-Intrinsic = tuple[Signature, Callable[..., ir.Value]]  # Its types, and what writes its code.
+# An intrinsic has types, and a writer of its code.
+Intrinsic = tuple[Signature, Callable[..., ir.Value]]
 
 _WORD = ir.IntType(64)
 _NUMBERS = {float: types.float64, int: types.int64, bool: types.boolean}
@@ -42,7 +43,7 @@ class _Field(NamedTuple):
 
     name: str
     slot: int
-    kind: Any  # Its type in Numba.
+    kind: Any  # This is the field's type in Numba.
     annotation: Any
 
     def __get__(self, struct: Any, owner: type) -> Any:
@@ -92,7 +93,8 @@ class Struct:
                 _, dtype, ndim = get_args(annotation)
                 kind = types.Array(numba.from_dtype(dtype), ndim, "C")
             else:
-                kind, ndim = _NUMBERS.get(annotation) or annotation._numba_type_, 0
+                kind = _NUMBERS.get(annotation) or annotation._numba_type_
+                ndim = 0
             if name in vars(cls):
                 cls._defaults[name] = vars(cls)[name]
             cls.fields[name] = field = _Field(name, cls._length, kind, annotation)
@@ -168,7 +170,8 @@ def _array(
     data: ir.Value,
     shape: list[ir.Value],
 ) -> ir.Value:
-    array, strides = context.make_array(kind)(context, builder), [_WORD(kind.dtype.bitwidth // 8)]
+    array = context.make_array(kind)(context, builder)
+    strides = [_WORD(kind.dtype.bitwidth // 8)]
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
     context.populate_array(

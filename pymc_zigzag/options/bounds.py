@@ -45,7 +45,7 @@ class Bound(ABC):
 
     @abstractmethod
     def complaint(self, anchor: Evaluation, trial: Evaluation, layout: Layout) -> str:
-        """Where the bound failed between two points, and the least value that would have held."""
+        """Say where the bound failed between two points, and the least that would have held."""
 
 
 class GradientBound(Bound):
@@ -117,7 +117,8 @@ class HessianBound(Bound):
 
     def complaint(self, anchor: Evaluation, trial: Evaluation, layout: Layout) -> str:
         # The bound implies ΔgᵀL⁻¹Δg ≤ ΔxᵀLΔx. The ratio of the two sides says how far it is off.
-        move, change = trial.x - anchor.x, trial.output[1:] - anchor.output[1:]
+        move = trial.x - anchor.x
+        change = trial.output[1:] - anchor.output[1:]
         if self.value.ndim == 2:
             stated = np.diag(self.value)
             solved = np.linalg.solve(self.value + 1e-12 * np.diag(stated), change)

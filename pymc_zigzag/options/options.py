@@ -38,7 +38,7 @@ class Options:
 
     @classmethod
     def of(cls, caller: str, given: Mapping[str, Any], hint: str = "") -> "Options":
-        """From the keyword arguments of a function. The `hint` is for one that is unknown."""
+        """Read the options from a function's keywords. The `hint` is for one that is unknown."""
         known = [field.name for field in fields(cls)]
         if unknown := [name for name in given if name not in known]:
             if "target_accept" in unknown or any(name.startswith("nuts") for name in unknown):
@@ -87,7 +87,8 @@ class Options:
 
     def _check_company(self) -> None:
         """Refuse what cannot hold together with `subsample` or `sticky`."""
-        adjusted, bound = self.method == "adjusted", self.bound is not None
+        adjusted = self.method == "adjusted"
+        bound = self.bound is not None
         clashes: dict[str, list[tuple[object, str, str]]] = {
             "subsample": [
                 (adjusted, "method='adjusted'", "needs the exact logp"),

@@ -39,16 +39,17 @@ MARKS = (0.25, 0.5, 0.75, 1.0)  # The shares of a trajectory at which its progre
 
 _REFRESHMENT = 0.05  # Flips per trajectory. Reversals alone would keep a flat target on one line.
 _MEMORY = 30  # The most trajectories that the step size remembers of an earlier whitening.
-_LEAST_UNSEEN = 1e-3  # In logp. Less may be rounding.
-_LONGEST_STEP = 1.0  # In standard deviations.
-_GAIN, _COOLING = 2.0, 0.6  # Of the tuning of the step: quick to adapt, against steady at the end.
+_LEAST_UNSEEN = 1e-3  # This is a difference in logp. Less may be rounding.
+_LONGEST_STEP = 1.0  # The unit is a standard deviation.
+# These make the tuning of the step quick at first, and steady at the end.
+_GAIN, _COOLING = 2.0, 0.6
 
 
 class Progress(Struct):
     """How far trajectories have come at each of the `MARKS`, from which their length is tuned."""
 
     directions: Matrix  # They are watched besides the coordinates.
-    squares: Matrix  # By mark, the sums of the squared moves along each coordinate and direction.
+    squares: Matrix  # Squared moves add up here, by mark and by coordinate or direction.
     n_trajectories: int
 
     def __init__(self, directions: np.ndarray) -> None:
@@ -64,7 +65,7 @@ class Trajectory(Struct):
     n_steps: int
     n_taken: int
     n_switches: int
-    spent: float  # From all stores together.
+    spent: float  # All stores together have paid so much.
     unseen: float  # The rise in `U` that no shorter step would explain, as at a jump.
     has_met_any: bool  # Whether it, or an earlier one of warm-up, has met a wall or a jump.
     first_velocity: Vector
@@ -74,7 +75,7 @@ class Trajectory(Struct):
 class Adjusted(Method):
     tuned: Tuned
     step_size: float = 0.3
-    length: float = 2.1  # Of a trajectory, on average.
+    length: float = 2.1  # A trajectory is so long on average.
     steepness: float = 1.0  # The mean of `_steepness` in warm-up.
     n_tuned: float  # The trajectories that the step size has adapted to.
     n_in_draw: int  # The trajectories of the present draw so far.
@@ -110,7 +111,8 @@ def move(process: Process, state: Adjusted) -> int:
 
     if not _accept_or_reject(process, state):
         return MODEL_FAILED
-    time, trajectory.n_taken = trajectory.n_steps * trajectory.step_size, 0
+    time = trajectory.n_steps * trajectory.step_size
+    trajectory.n_taken = 0
     if process.excess_rate > 0.0 and not _flip_in_excess(process, time):
         return EXCESS_FAILED
     state.n_in_draw += 1
@@ -131,7 +133,8 @@ def _begin(process: Process, state: Adjusted) -> None:
     shrinkage = _shrinkage(state, process.anchor)
     trajectory.step_size = state.step_size * math.exp(trajectory.jitter - shrinkage)
     length = min(state.length, process.interval) * (0.5 + uniform(random))
-    wanted, room = length / state.step_size + 0.5, process.max_grad - process.draw_cost - 1
+    wanted = length / state.step_size + 0.5
+    room = process.max_grad - process.draw_cost - 1
     trajectory.n_steps = max(int(min(wanted, room)), 1)
     process.tally.reached_max_grad |= wanted >= room + 1
     trajectory.n_switches, trajectory.spent, trajectory.unseen = 0, 0.0, 0.0
@@ -256,7 +259,8 @@ def _note_unseen(trajectory: Trajectory, now: Evaluation) -> None:
         trapezoid += 0.5 * (before.gradient[i] + now.gradient[i]) * distance
         bend += abs((now.gradient[i] - before.gradient[i]) * distance)
         before.z[i], before.gradient[i] = now.z[i], now.gradient[i]
-    gap, before.potential = now.potential - before.potential - trapezoid, now.potential
+    gap = now.potential - before.potential - trapezoid
+    before.potential = now.potential
     if abs(gap) > bend + _LEAST_UNSEEN:
         trajectory.unseen += gap
         trajectory.has_met_any = True
@@ -270,7 +274,8 @@ def _note_progress(process: Process, trajectory: Trajectory, progress: Progress)
     for mark in range(len(MARKS)):
         if taken != math.ceil(MARKS[mark] * trajectory.n_steps):
             continue
-        weight, squares = math.exp(-max(trajectory.unseen, 0.0)), progress.squares[mark]
+        weight = math.exp(-max(trajectory.unseen, 0.0))
+        squares = progress.squares[mark]
         for i in range(len(now)):
             squares[i] += weight * (now[i] - start[i]) * (now[i] - start[i])
         for k in range(len(progress.directions)):

@@ -26,7 +26,7 @@ package.__path__ = [folder]
 getattr(importlib.import_module(module), name).address()
 """
 _PATIENCE = 30.0  # Seconds to wait for the helper once the model is compiled. It usually takes 10.
-_TRIAL_BYTES = 2**18  # About those of a kernel.
+_TRIAL_BYTES = 2**18  # A kernel has about so many.
 
 
 @contextlib.contextmanager

@@ -29,8 +29,10 @@ _FADING = 6  # A smooth difference shrinks eightfold per halving. This much ends
 _NOISE_SHARE = 0.2  # A dropped half with this much of the difference shows it to be noise.
 _TREMORS, _TREMOR = 4, 1e-9  # Moves that change the roundings, and nothing else.
 _ROUNDING_SHARE = 0.01  # Of a gap, what they must show. The search ends at the worst rounding.
-_LEAST_JUMP = 2e-3  # In logp. Smaller jumps bias next to nothing, and are let pass.
-_LEAST_KINK = 0.05  # In the whitened gradient. A smaller kink is left to the slope.
+# This is a difference in logp. Smaller jumps bias next to nothing, and are let pass.
+_LEAST_JUMP = 2e-3
+# This is a change in the whitened gradient. A smaller kink is left to the slope.
+_LEAST_KINK = 0.05
 _OUT_OF_REACH = 100.0  # A rise in U, beyond one per coordinate, that no path would climb.
 
 
@@ -78,7 +80,8 @@ def _unexplained(a: Evaluation, b: Evaluation) -> float:
 @vectorised
 def jump_between(process: Process, a: Evaluation, b: Evaluation) -> float:
     """The change in `U` that the gradients do not explain; 0 if it is tiny or could be rounding."""
-    gap, leverage = _unexplained(a, b), 0.0
+    gap = _unexplained(a, b)
+    leverage = 0.0
     for i in range(len(a.z)):
         leverage += abs(a.x[i] * a.output[i + 1])
     if math.isnan(gap):
@@ -91,7 +94,7 @@ def jump_between(process: Process, a: Evaluation, b: Evaluation) -> float:
 def _surprise(
     process: Process, bound: RateBound, a: Evaluation, b: Evaluation, kink: np.bool_
 ) -> float:
-    """For a kink, the largest change in a moving gradient that its curvature does not explain."""
+    """Measure a kink by the largest change in a moving gradient that curvature does not explain."""
     if not kink:
         return jump_between(process, a, b)
     worst = 0.0
@@ -114,7 +117,8 @@ def locate(
     copy_evaluation(process.anchor, left)
     copy_evaluation(process.trial, right)
     start, end = 0.0, time
-    held, steady = _surprise(process, bound, left, right, kink), 0
+    held = _surprise(process, bound, left, right, kink)
+    steady = 0
     right_lost = is_beyond_reach(process, right)
     fades_at = 0.0 if right_lost else held / _FADING
     for halving in range(_HALVINGS):

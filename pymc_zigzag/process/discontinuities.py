@@ -29,7 +29,8 @@ from pymc_zigzag.process.state import GOING, MODEL_FAILED, TURNED_BACK, Process
 # to one in this many gradients, whatever the model.
 _ALARM_SPACING_TUNING = 60.0
 _ALARM_SPACING = 400.0
-_ALARM_RISE = 0.5  # In its log. More finds the right level sooner, and holds it less steadily.
+# This is added to its log. More finds the right level sooner, and holds it less steadily.
+_ALARM_RISE = 0.5
 _ALARM_DROP = 0.1  # After a real jump, what is this much fainter is searched too.
 _LEAST_ALARM = 1e-4  # Lower would search an exact Gaussian for rounding errors.
 _LEAST_EXPECTED = 1e-3  # Keeps the shortest strides from setting off every alarm.
@@ -58,7 +59,9 @@ def check_for_jump(
 def investigate(
     process: Process, bound: RateBound, learner: Learner, search: Search, time: float, score: float
 ) -> int:
-    left, right, lost = search.left, search.right, is_beyond_reach(process, process.trial)
+    left = search.left
+    right = search.right
+    lost = is_beyond_reach(process, process.trial)
     found, when = locate(process, bound, search, time, np.False_)
     if found == FAILED:
         return MODEL_FAILED

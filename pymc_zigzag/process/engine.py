@@ -26,7 +26,8 @@ class Engine:
     """Call `link`, `place` and `launch`, and then `run` at will."""
 
     def __init__(self, size: int) -> None:
-        self.process, self.method = Process(size), Method()
+        self.process = Process(size)
+        self.method = Method()
         self.switches: list[tuple[np.ndarray, np.ndarray]] = []
 
     def link(
@@ -57,8 +58,10 @@ class Engine:
     def launch(self, rng: np.random.Generator, tuning: bool) -> None:
         """Draw the velocities and the exponential clocks."""
         self.process.tuning = tuning
-        particle, size = self.process.particle, len(self.anchor.z)
-        particle.velocity[:], particle.heading[:] = rng.choice([-1.0, 1.0], size), 0.0
+        particle = self.process.particle
+        size = len(self.anchor.z)
+        particle.velocity[:] = rng.choice([-1.0, 1.0], size)
+        particle.heading[:] = 0.0
         particle.clock[:] = rng.standard_exponential(size)
 
     def end_warmup(self, recording: bool) -> None:
@@ -94,7 +97,8 @@ class Engine:
         anchor, old = self.anchor, self.whitening
         with np.errstate(all="ignore"):
             y, gradient, log_jacobian = whitening.unbend(anchor.x, -anchor.output[1:])
-            anchor.z[:], anchor.gradient[:] = 0.0, whitening.transpose(gradient)
+            anchor.z[:] = 0.0
+            anchor.gradient[:] = whitening.transpose(gradient)
         anchor.potential = -anchor.output[0] - float(log_jacobian)
         self.process.coordinates.set(whitening._replace(centre=y.copy()))
         self.method.recentre(self.process, old)

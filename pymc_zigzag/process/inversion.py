@@ -54,21 +54,28 @@ def _canonical_wait(law: Law, x: float, velocity: float, mass: float) -> float:
 def _excess_wait(law: Law, x: float, velocity: float, mass: float, limit: float) -> float:
     """The time of the next excess switch, or anything past `limit` if it comes after that."""
     nodes, rates = law.excess_nodes, law.excess_rates
-    low, high = -1, len(nodes)
+    low = -1
+    high = len(nodes)
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if nodes[middle] <= x else (low, middle)
     step = 1 if velocity > 0 else -1
-    ahead, elapsed = high if velocity > 0 else low, 0.0
+    ahead = high if velocity > 0 else low
+    elapsed = 0.0
     while 0 <= ahead < len(nodes) and elapsed < limit:
-        behind, span, growth = ahead - step, abs(nodes[ahead] - x), 0.0
+        behind = ahead - step
+        span = abs(nodes[ahead] - x)
+        growth = 0.0
         if 0 <= behind < len(nodes):
             growth = (rates[ahead] - rates[behind]) / abs(nodes[ahead] - nodes[behind])
         rate = rates[ahead] - growth * span
         available = integrated_rate(rate, growth, span)
         if available > mass:
             return elapsed + min(arrival_time(rate, growth, mass), span)
-        mass, elapsed, x, ahead = mass - available, elapsed + span, nodes[ahead], ahead + step
+        mass = mass - available
+        elapsed = elapsed + span
+        x = nodes[ahead]
+        ahead = ahead + step
     return elapsed + arrival_time(rates[-1 if velocity > 0 else 0], 0.0, mass)
 
 
@@ -94,7 +101,9 @@ def simulate(
         velocity = walkers.velocity[chain]
         left = duration - walkers.time[chain]
         if law.inverse:
-            scratch[0], scratch[1], scratch[2] = x, velocity, exponential(random)
+            scratch[0] = x
+            scratch[1] = velocity
+            scratch[2] = exponential(random)
             walkers.context[EVALUATIONS] = 0
             call_address(law.inverse, scratch, scratch[3:], walkers.context)
             if not walkers.context[EVALUATIONS]:
@@ -110,7 +119,8 @@ def simulate(
             walkers.time[chain] = duration
             chain += 1
             continue
-        walkers.x[chain], walkers.velocity[chain] = x + velocity * wait, -velocity
+        walkers.x[chain] = x + velocity * wait
+        walkers.velocity[chain] = -velocity
         walkers.time[chain] += wait
         walkers.switches[chain] += 1
         times[count] = walkers.time[chain]

@@ -22,7 +22,7 @@ _COST_OF_MOVE = 700
 class Method(Struct):
     """The state of one way to move the particle. Its kernel is a function under `@kernel`."""
 
-    address: ClassVar[Address]  # Of the kernel.
+    address: ClassVar[Address]  # Call it for the address of the kernel.
     has_path: ClassVar[bool] = True  # Whether it follows the continuous process.
     cost_per_coordinate: ClassVar[float] = 15
 

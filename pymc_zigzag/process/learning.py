@@ -36,7 +36,7 @@ class Learner(Struct):
     caution: Vector
     log_safety: float
     debt: float  # What a large miss still owes to `log_safety`.
-    count: float  # Of the gradients that the long memories rest on.
+    count: float  # The long memories rest on so many gradients.
     # What the last audit found:
     missed: float  # An estimate of the switches wrongly made or left out since the anchor.
     worst: float  # The largest ratio of an error to its width, if that is above 1.
@@ -80,17 +80,21 @@ def audit(process: Process, bound: RateBound, learner: Learner, time: float, spa
     a part in them becomes more cautious: under the shared safety alone, one awkward coordinate
     could make the misses that are allowed to a hundred easy ones, and be biased.
     """
-    trial, rounding = process.trial, math.sqrt(process.precision)
+    trial = process.trial
+    rounding = math.sqrt(process.precision)
     learner.missed = learner.worst = 0.0
     if not _count_outside(process, bound, time, rounding):
         return
     for i in range(len(trial.z)):
         gradient, velocity = trial.gradient[i], process.particle.velocity[i]
-        centre, half = prediction(bound, i, trial.z[i]), width(bound, i, time)
-        error, allowed = abs(gradient - centre), _allowed(bound, i, time, gradient, rounding)
+        centre = prediction(bound, i, trial.z[i])
+        half = width(bound, i, time)
+        error = abs(gradient - centre)
+        allowed = _allowed(bound, i, time, gradient, rounding)
         if velocity != 0.0 and error > allowed:
             rate = max(velocity * gradient, 0.0)
-            lower, upper = max(velocity * centre - half, 0.0), max(velocity * centre + half, 0.0)
+            lower = max(velocity * centre - half, 0.0)
+            upper = max(velocity * centre + half, 0.0)
             missed = span * max(max(lower - rate, rate - upper), 0.0)
             rise = min(missed / learner.tolerance / learner.tuned.patience, 1.0)
             learner.caution[i] = min((1.0 + learner.caution[i]) * (1.0 + rise) - 1.0, _MOST_CAUTION)
@@ -118,10 +122,12 @@ def _take_errors(
     """Returns the sum of the errors over that of the typical errors. Nothing at rest learns."""
     tuned, z, gradient = learner.tuned, process.trial.z, process.trial.gradient
     gain, pull, most = tuned.curvature_gain, tuned.curvature_return, tuned.most_surprise
-    recent_loss, peak_loss = 1.0 - tuned.recent_decay, 1.0 / tuned.memory
+    recent_loss = 1.0 - tuned.recent_decay
+    peak_loss = 1.0 / tuned.memory
     errors = typicals = 0.0
     for i in range(len(z)):
-        moving, slope = abs(process.particle.velocity[i]), bound.slope[i]
+        moving = abs(process.particle.velocity[i])
+        slope = bound.slope[i]
         curvature, usual, typical = bound.curvature[i], learner.usual[i], learner.typical[i]
         surprise = gradient[i] - prediction(bound, i, z[i])
         error = max(abs(surprise) - bound.offset[i], 0.0) * per_time
@@ -140,7 +146,8 @@ def _take_errors(
 
 @vectorised
 def _set_slopes(bound: RateBound, learner: Learner, roughness: float, calm: float) -> None:
-    tuned, safety = learner.tuned, math.exp(learner.log_safety)
+    tuned = learner.tuned
+    safety = math.exp(learner.log_safety)
     a, c = tuned.peak_share, tuned.unusual_share
     b = tuned.calm_share + tuned.rough_share * roughness
     for i in range(len(bound.slope)):
@@ -158,7 +165,8 @@ def _control_safety(learner: Learner, switches: int) -> None:
     switches must pay off before the safety falls again.
     """
     tuned = learner.tuned
-    rise, fall = learner.missed / learner.tolerance / tuned.patience, switches / tuned.patience
+    rise = learner.missed / learner.tolerance / tuned.patience
+    fall = switches / tuned.patience
     debt = min(learner.debt + max(rise - tuned.largest_rise, 0.0), _MOST_LOG_SAFETY)
     learner.debt = max(debt - fall, 0.0)
     level = learner.log_safety + min(rise, tuned.largest_rise) - max(fall - debt, 0.0)

@@ -34,7 +34,7 @@ def toggle(process: Process, i: int) -> None:
 
 @inner
 def position_at(process: Process, time: float, z: np.ndarray) -> None:
-    """Where the particle was at `time` after the anchor, by undoing the switches since then."""
+    """Find where the particle was at `time` after the anchor, by undoing the later switches."""
     particle, log, velocity = process.particle, process.log, process.particle.velocity
     for i in range(len(z)):
         z[i] = particle.position[i] - velocity[i] * (particle.time[i] - time)

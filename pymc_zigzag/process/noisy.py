@@ -70,7 +70,7 @@ def move(process: Process, state: NoisyThinning) -> int:
 
 @inner
 def _estimate_again(process: Process, at: Evaluation) -> bool:
-    """Into `process.spare`. False if the model is broken."""
+    """Estimate the gradient again, into `process.spare`. Return False if the model is broken."""
     copy_vector(at.z, process.spare.z)
     return evaluate(process, process.spare)
 

@@ -21,7 +21,8 @@ from pymc_zigzag.process.arrivals import arrival_time, integrated_rate
 from pymc_zigzag.process.motion import flip
 from pymc_zigzag.process.state import Particle, Process
 
-_LONGEST_STRIDE = 8.0  # In standard deviations of the stiffest coordinate. The log must hold it.
+# The unit is the stiffest coordinate's standard deviation. The log must hold it.
+_LONGEST_STRIDE = 8.0
 
 
 class RateBound(Struct):
@@ -78,7 +79,9 @@ def start_from_anchor(process: Process, bound: RateBound) -> float:
 @inline
 def pick_coordinate(bound: RateBound, time: float, share: float) -> int:
     """A coordinate in proportion to its width, from a uniform `share`."""
-    low, high, goal = 0, len(bound.slope) - 1, share * total_width(bound, time)
+    low = 0
+    high = len(bound.slope) - 1
+    goal = share * total_width(bound, time)
     while low < high:
         middle = (low + high) >> 1
         if bound.offset_sum[middle] + bound.slope_sum[middle] * time > goal:

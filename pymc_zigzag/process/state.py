@@ -37,10 +37,10 @@ STATS = np.dtype([(name, field.annotation) for name, field in Tally.fields.items
 class Evaluation(Struct):
     """A position, and what the model said there."""
 
-    z: Vector  # In the process's coordinates.
+    z: Vector  # These are the process's coordinates.
     potential: float  # U, the negative log density of z.
     gradient: Vector  # ∇U
-    x: Vector  # In the model's coordinates.
+    x: Vector  # These are the model's coordinates.
     output: Vector  # logp, then its gradient in x.
 
     def __init__(self, size: int) -> None:
@@ -49,7 +49,7 @@ class Evaluation(Struct):
 
 
 class Particle(Struct):
-    """Its coordinates move apart from each other between two evaluations of the model."""
+    """The particle's coordinates move independently between two evaluations of the model."""
 
     position: Vector
     velocity: Vector  # ±1, or 0 at rest.
@@ -98,17 +98,17 @@ class Process(Struct):
     precision: float  # The model's machine epsilon.
     random: Random
     excess_function: Foreign  # An excess rate that depends on the position; see `excess.py`.
-    excess_rate: float  # Per coordinate: the constant, or else a ceiling on that function.
+    excess_rate: float  # This is each coordinate's constant rate, or a ceiling on that function.
     in_excess: Integers  # The coordinates that have an excess rate.
-    excess_scale: float  # From the function's units to those of process time.
+    excess_scale: float  # It converts the function's units to those of process time.
 
     interval: float  # The process time between draws.
     max_grad: int
     tuning: bool
-    time: float  # At the anchor.
+    time: float  # This is the process time at the anchor.
     since_draw: float
     draw_cost: int  # The evaluations since the last draw.
-    n_evaluations: int  # Those of the draws since warm-up last set it to 0.
+    n_evaluations: int  # The draws have taken so many since warm-up last set it to 0.
 
     unpickled = ("model", "random", "excess_function", "tally")
 
@@ -125,7 +125,7 @@ class Draws(NamedTuple):
     x: np.ndarray
     stats: np.ndarray
     time: np.ndarray
-    gradient: np.ndarray  # Of -logp in x, for warm-up. With no rows it is not kept.
+    gradient: np.ndarray  # Warm-up needs the gradient of -logp in x. With no rows it is not kept.
 
     @classmethod
     def empty(cls, rows: int, size: int, gradients: bool = False) -> "Draws":

@@ -29,7 +29,7 @@ NUDGE = 1e-25  # Next to zero and not on it, in single precision too.
 
 class Sticky(Thinning):
     sticks: Vector  # 1 for a sticky coordinate, and else 0.
-    gate: Vector  # In the model's units.
+    gate: Vector  # It is in the model's units.
     leaving: Vector  # The rate of proposals to leave, in process time.
     # Room to replay a stride in.
     position: Vector
@@ -51,15 +51,15 @@ class Sticky(Thinning):
     def recentre(self, process: Process, old: Whitening) -> None:
         """Put the origin at the gates, and let what is exactly 0 in the model rest."""
         particle, coordinates, x = process.particle, process.coordinates, process.anchor.x
-        sticks, unit, heading = (
-            self.sticks > 0,
-            coordinates.scale * coordinates.speed,
-            particle.direction(),
-        )
+        sticks = self.sticks > 0
+        unit = coordinates.scale * coordinates.speed
+        heading = particle.direction()
         z = (x - self.gate) / unit
-        coordinates.centre[sticks], coordinates.atoms = self.gate[sticks], np.flatnonzero(sticks)
+        coordinates.centre[sticks] = self.gate[sticks]
+        coordinates.atoms = np.flatnonzero(sticks)
         process.anchor.z[sticks] = (np.where(z == 0, NUDGE * heading, z) * (x != 0))[sticks]
-        particle.velocity[:], particle.heading[:] = heading * ~(sticks & (x == 0)), heading
+        particle.velocity[:] = heading * ~(sticks & (x == 0))
+        particle.heading[:] = heading
         self.leaving[:] *= unit / (old.scale * old.speed)
 
 
@@ -111,19 +111,24 @@ def _first_landing(process: Process, state: Sticky) -> int:
     log, position, velocity, since = process.log, state.position, state.velocity, state.since
     copy_vector(process.anchor.z, position)
     for i in range(len(since)):
-        velocity[i], since[i] = process.particle.velocity[i] * state.sticks[i], 0.0
+        velocity[i] = process.particle.velocity[i] * state.sticks[i]
+        since[i] = 0.0
     for slot in range(log.n_settled, log.n_logged):
         velocity[log.coordinate[slot]] *= -1.0
     time, lander, side = state.candidate.time, NOBODY, 0.0
     for slot in range(log.n_settled, log.n_logged):
         j, end = log.coordinate[slot], log.time[slot]
         if position[j] * velocity[j] < 0.0 and since[j] + abs(position[j]) <= min(end, time):
-            time, lander, side = since[j] + abs(position[j]), j, position[j]
+            time = since[j] + abs(position[j])
+            lander = j
+            side = position[j]
         position[j] += velocity[j] * (end - since[j])
         velocity[j], since[j] = -velocity[j], end
     for i in range(len(since)):
         if position[i] * velocity[i] < 0.0 and since[i] + abs(position[i]) <= time:
-            time, lander, side = since[i] + abs(position[i]), i, position[i]
+            time = since[i] + abs(position[i])
+            lander = i
+            side = position[i]
     if lander != NOBODY:
         z, state.candidate.time = process.trial.z, time
         position_at(process, time, z)

@@ -45,13 +45,14 @@ from pymc_zigzag.process.state import (
 
 NOBODY = -1
 _KINK_SUSPICION = 2.0  # An error of this many widths is searched for a kink.
-_FREE_EVENTS = 4  # Per coordinate and stride. More saves gradients, but the log must hold them.
+# A stride has so many per coordinate. More saves gradients, but the log must hold them.
+_FREE_EVENTS = 4
 
 
 class CandidateSwitch(Struct):
-    """Where a stride ends."""
+    """A stride ends at this possible switch."""
 
-    time: float  # Since the anchor.
+    time: float  # It counts from the anchor.
     coordinate: int  # That may switch there, or NOBODY.
     level: float  # That its rate must exceed.
 
@@ -64,7 +65,8 @@ class Thinning(Method):
 
     def __init__(self, size: int, tolerance: float) -> None:
         super().__init__(bound=RateBound(size), learner=Learner(size, tolerance))
-        self.search, self.candidate = Search(size), CandidateSwitch()
+        self.search = Search(size)
+        self.candidate = CandidateSwitch()
 
     def rescale(self, old: Whitening, new: Whitening, afresh: bool) -> None:
         if afresh:
@@ -109,11 +111,14 @@ def propose(process: Process, bound: RateBound, candidate: CandidateSwitch, hori
 
     Stopping with no candidate, at the horizon or after many free events, is always valid.
     """
-    particle, random, size = process.particle, process.random, len(bound.slope)
+    particle = process.particle
+    random = process.random
+    size = len(bound.slope)
     time, candidate.coordinate = 0.0, NOBODY
     for _ in range(_FREE_EVENTS * (64 + size)):
         excess = len(process.in_excess) * process.excess_rate
-        rate, growth = 2.0 * total_width(bound, time) + excess, 2.0 * bound.slope_sum[-1]
+        rate = 2.0 * total_width(bound, time) + excess
+        growth = 2.0 * bound.slope_sum[-1]
         time += arrival_time(rate, growth, exponential(random))
         if not time < horizon:
             time = horizon

@@ -18,7 +18,7 @@ _FALSE_ALARMS = 1e-3
 
 
 class _Moments(NamedTuple):
-    """Of every scalar of a posterior. The rows are for the mean and for the variance."""
+    """Each column is a scalar of a posterior. The rows are for the mean and for the variance."""
 
     value: np.ndarray
     error: np.ndarray

@@ -65,7 +65,7 @@ def select(idata: compat.Result, var_names: VarNames) -> xr.Dataset:
 
 
 def _with_distinct_dims(array: xr.DataArray) -> xr.DataArray:
-    """As floats. xarray cannot work with a dim that is there twice, so the second gets `_bis`."""
+    """Convert to floats, and add `_bis` to a repeated dim, which xarray cannot work with."""
     if len(set(array.dims)) == array.ndim:
         return array.astype(float, copy=False)
     dims = [f"{dim}{'_bis' * array.dims[:k].count(dim)}" for k, dim in enumerate(array.dims)]
@@ -120,7 +120,8 @@ def add_efficiency(idata: compat.Result) -> compat.Result:
     idata : InferenceData or DataTree
         A result of ZigZag or of NUTS.
     """
-    gradients, posterior = gradients_spent(idata), select(idata, None)
+    gradients = gradients_spent(idata)
+    posterior = select(idata, None)
     measure = compat.unused(
         "efficiency_measure", {*compat.dims_of(idata, but="efficiency"), *posterior}
     )

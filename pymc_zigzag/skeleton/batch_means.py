@@ -13,7 +13,7 @@ _FALSE_ALARMS = 1e-3
 
 
 class Estimate(NamedTuple):
-    variance: np.ndarray  # Per unit of process time.
+    variance: np.ndarray  # It is per unit of process time.
     unsettled: np.ndarray  # Whether it still grows with the length of the batches.
 
 
@@ -51,7 +51,7 @@ def estimate(batches: Batches) -> Estimate:
 
 
 def _by_batch_length(batches: Batches) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """As the batches double in length: their number, the estimate, and its heaviness.
+    """List, as the batches double in length, their number, the estimate, and its heaviness.
 
     That is the ratio of the batches' variance to what their interquartile range suggests.
     """

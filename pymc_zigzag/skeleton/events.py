@@ -32,7 +32,8 @@ class Events(NamedTuple):
         else:
             ahead, behind = (scale(path.position(z + h * heading)) for h in (_NUDGE, -_NUDGE))
             velocity = (ahead - behind) / (2 * _NUDGE)
-        speed, dim = whitening.mean_speed(), scale.columns.unused("event")
+        speed = whitening.mean_speed()
+        dim = scale.columns.unused("event")
         labels = {dim: np.arange(len(time))}
         return cls(
             xr.DataArray((time - path.begin[0]) * speed, labels, dim),

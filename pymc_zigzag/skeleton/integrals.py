@@ -18,7 +18,7 @@ class Batches(NamedTuple):
     """An integrand's averages over equal stretches of each chain, and its overall variance."""
 
     means: np.ndarray  # chain × batch × column
-    duration: np.ndarray  # Of each chain.
+    duration: np.ndarray  # Each chain has its own.
     variance: np.ndarray
 
     def by_chain(self) -> np.ndarray:
@@ -44,7 +44,8 @@ def _nodes(
         # With many coordinates, switches have cut the pieces far shorter than that already.
         count = 2 if len(paths.time) * longest > 10 * np.sum(paths.end) else 3
     else:
-        longest, count = np.inf, degree // 2 + 1
+        longest = np.inf
+        count = degree // 2 + 1
     points, weights = np.polynomial.legendre.leggauss(count)
     for y, length, cell in pieces(paths, cells, longest):
         change = np.diff(y, axis=0)

@@ -33,7 +33,7 @@ def _pieces(paths: Paths, scale: UserScale) -> Iterator[tuple[np.ndarray, ...]]:
 
 
 def share_above(bundles: Sequence[Paths], scale: UserScale, level: np.ndarray) -> np.ndarray:
-    """For each chain and column, the share of time at or above `level`."""
+    """Return, for each chain and column, the share of time at or above `level`."""
     shares = []
     for paths in bundles:
         time = np.zeros((len(paths.end), len(level)))
@@ -59,7 +59,7 @@ def quantiles(bundles: Sequence[Paths], scale: UserScale, q: np.ndarray) -> np.n
         for paths in bundles:
             for start, end, length, _ in _pieces(paths, scale):
                 _add_histograms(start, end, length, low, width, bins)
-        below = np.cumsum(bins, axis=-1) / duration  # At each edge.
+        below = np.cumsum(bins, axis=-1) / duration  # There is a share for each edge.
         index = np.clip(np.sum(below < goal, axis=-1, keepdims=True) - 1, 0, _BINS - 1)
         left, right = (np.take_along_axis(below, index + k, -1) for k in (0, 1))
         low = low + width * index[..., 0]
@@ -102,7 +102,8 @@ def _add_histograms(
     count = bins.shape[2] - 1
     for j in range(len(low)):
         for i in range(start.shape[1]):
-            per_width, under = 1 / width[j, i], 0.0
+            per_width = 1 / width[j, i]
+            under = 0.0
             for k in range(len(length)):
                 a = (start[k, i] - low[j, i]) * per_width
                 b = (end[k, i] - low[j, i]) * per_width

@@ -50,7 +50,8 @@ class Parser:
     def floats(self, *shape: int) -> np.ndarray:
         count = math.prod(shape)
         require(count <= len(self._rest), "its departure is cut short")
-        taken, self._rest = np.array(self._rest[:count], float), self._rest[count:]
+        taken = np.array(self._rest[:count], float)
+        self._rest = self._rest[count:]
         require(np.isfinite(taken).all(), "its departure is not finite")
         return taken.reshape(shape)
 

@@ -11,7 +11,8 @@ from pymc_zigzag.native.jit import entry
 
 _CELLS_AT_ONCE = 200_000  # Small enough for the processor's cache.
 _BEYOND_GATE = 1e-9  # Too little to see, and enough to outlast rounding.
-GRID = 1 / 16  # In process time. The error of a sum over it is far below the Monte Carlo error.
+# This is a step of process time. The error of a sum over it is far below the Monte Carlo error.
+GRID = 1 / 16
 
 
 class Departure(NamedTuple):
@@ -78,8 +79,9 @@ class Paths(NamedTuple):
         return self.unfold(self.whitening.forward(z) + self.whitening.centre)
 
     def position_after(self, z: np.ndarray, velocity: np.ndarray) -> np.ndarray:
-        """The same at times that may be those of events: what has just left its gate is in."""
-        sticky, z = self.reparameterization.sticky, z.copy()
+        """Return the position at what may be an event. What has just left its gate counts as in."""
+        sticky = self.reparameterization.sticky
+        z = z.copy()
         z[:, sticky] = np.where(z[:, sticky] == 0, _BEYOND_GATE * velocity[:, sticky], z[:, sticky])
         return self.position(z)
 
@@ -91,7 +93,8 @@ class Paths(NamedTuple):
         return self.reparameterization(x)
 
     def chain(self, c: int) -> "Paths":
-        one, switches = slice(c, c + 1), slice(self.first[c], self.first[c + 1])
+        one = slice(c, c + 1)
+        switches = slice(self.first[c], self.first[c + 1])
         return Paths(
             self.whitening,
             self.start[one],
@@ -126,7 +129,8 @@ def walk(
     """The points at the times `begin + cuts · unit` and, if wanted, at the switches between."""
     size = paths.start.shape[1]
     rows = max(_CELLS_AT_ONCE // size, 64)
-    cursor, turn = np.zeros(3, np.int64), np.zeros((5, size))
+    cursor = np.zeros(3, np.int64)
+    turn = np.zeros((5, size))
     turn[-1, paths.reparameterization.sticky] = 1.0
     arrays = paths._replace(reparameterization=None)  # type: ignore[arg-type]
     while cursor[0] < len(paths.end):
@@ -167,7 +171,8 @@ def _walk(
             now, j = paths.time[event], paths.coordinate[event]
             first, stop = (0, size) if j == 2 * size else (j % size, j % size + 1)
             for i in range(first, stop):
-                position[i], since[i] = position[i] + velocity[i] * (now - since[i]), now
+                position[i] = position[i] + velocity[i] * (now - since[i])
+                since[i] = now
                 if j < size:
                     velocity[i] = -velocity[i]
                 elif velocity[i]:
@@ -185,7 +190,8 @@ def _walk(
         if len(out.velocity):
             for i in range(len(position)):
                 out.velocity[row, i] = velocity[i]
-        out.time[row], out.cell[row] = now, chain * (len(cuts) - 1) + cut - 1
+        out.time[row] = now
+        out.cell[row] = chain * (len(cuts) - 1) + cut - 1
         if cut == len(cuts):
             out.cell[row] = -1
             chain, cut, event = chain + 1, 0, paths.first[chain + 1]
@@ -198,7 +204,8 @@ class Pieces(NamedTuple):
     """Straight pieces of path, before any transform: piece `k` runs from `y[k]` to `y[k + 1]`."""
 
     y: np.ndarray
-    length: np.ndarray  # In process time; 0 from the end of one chain to the start of the next.
+    # It is in process time, and 0 from the end of one chain to the start of the next.
+    length: np.ndarray
     cell: np.ndarray
 
 
@@ -227,7 +234,9 @@ def grid(paths: Paths, cells: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.
     """One chain's position in the middle of equal steps, each step's length, and its cell."""
     duration = paths.end - paths.begin
     parts = int(np.ceil(duration[0] / cells / GRID))
-    count, done = cells * parts, 0
+    count = cells * parts
+    done = 0
     for part in walk(paths, (np.arange(count) + 0.5) / count, duration, switches=False):
-        steps, done = np.arange(done, done + len(part.z)), done + len(part.z)
+        steps = np.arange(done, done + len(part.z))
+        done = done + len(part.z)
         yield paths.position(part.z), np.full(len(steps), duration[0] / count), steps // parts

@@ -17,7 +17,8 @@ from pymc_zigzag.skeleton.paths import Departure
 STAT = "skeleton"
 
 _ADJUSTED, _MOVED = 1, 2
-_MOST_RECORDS = 100  # That a preamble takes. Fewer would pad every record to a greater length.
+# A preamble takes at most so many. Fewer would pad every record to a greater length.
+_MOST_RECORDS = 100
 
 
 class _Head(NamedTuple):

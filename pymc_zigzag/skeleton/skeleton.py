@@ -99,7 +99,7 @@ class Skeleton:
         return Events.along(self._one_chain(chain), self._scale, max_switches)
 
     def position(self, time: ArrayLike, chain: Hashable = None) -> xr.Dataset:
-        """Where the chains were at one or more times.
+        """Return where the chains were at one or more times.
 
         Parameters
         ----------
@@ -194,7 +194,8 @@ class Skeleton:
         second : str, optional
             By default `first`. A dim that both have gets the suffix `_bis` the second time.
         """
-        columns, mean = self._scale.columns, self._integrate(1, None)[1].mean()
+        columns = self._scale.columns
+        mean = self._integrate(1, None)[1].mean()
         names = [] if first is None else [first, second or first]
         self._check_names(names)
         rows, cols = [columns.spans[name] for name in names] or [slice(None)] * 2

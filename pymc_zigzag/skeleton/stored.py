@@ -89,10 +89,13 @@ def pack_departure(departure: Departure) -> np.ndarray:
 
 
 def unpack_departure(packed: np.ndarray, layout: Layout) -> Departure:
-    parser, size = Parser(packed), layout.n_continuous
+    parser = Parser(packed)
+    size = layout.n_continuous
     rank, n_marginals = parser.count(size), parser.count(size)
     velocity, centre, scale = parser.floats(3, size)
-    basis, stretch, speed = parser.floats(rank, size), parser.floats(rank), parser.floats(size)
+    basis = parser.floats(rank, size)
+    stretch = parser.floats(rank)
+    speed = parser.floats(size)
     marginals = parser.floats(4, n_marginals)
     reparameterization, start = reparameterizations.unpack(parser, size, layout.size - size)
     require(size > 0, "it has no coordinates")

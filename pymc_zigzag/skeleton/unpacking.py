@@ -30,8 +30,10 @@ def unpack(parser: Parser, size: int, n_indicators: int) -> tuple[Reparameteriza
     )
     if kind != _SLABS:
         return IDENTITY if kind == _PLAIN else _transport(parser, size), np.zeros(size)
-    start, coordinates = parser.floats(size), parser.integers(size, n_indicators)
-    sticks, reach = parser.integers(2, n_indicators) > 0, parser.floats(2, n_indicators)
+    start = parser.floats(size)
+    coordinates = parser.integers(size, n_indicators)
+    sticks = parser.integers(2, n_indicators) > 0
+    reach = parser.floats(2, n_indicators)
     require(
         len(set(coordinates)) == n_indicators and reach.any(axis=0).all(),
         "its slabs are impossible",
@@ -43,7 +45,8 @@ def unpack(parser: Parser, size: int, n_indicators: int) -> tuple[Reparameteriza
 def _transport(parser: Parser, size: int) -> Transport:
     n_hyper = parser.count(size - 1)
     n_steps, n_inputs, n_operations, n_entries = (parser.length() for _ in range(4))
-    n_latent, first = size - n_hyper, 1 + n_hyper + n_inputs
+    n_latent = size - n_hyper
+    first = 1 + n_hyper + n_inputs
     n_nodes = first + n_operations
     map = Map(
         parser.integers(size, n_hyper),

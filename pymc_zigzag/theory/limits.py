@@ -24,7 +24,9 @@ class _Problem:
     f: np.ndarray
 
     def __init__(self, model: Model, f: Function, excess_rate: ExcessRate) -> None:
-        self._density, self._f, self._excess_rate = Potential(model), f, excess_rate
+        self._density = Potential(model)
+        self._f = f
+        self._excess_rate = excess_rate
         self.panels = Panels(*self._density.panel_edges()).refined(self._too_coarse)
         self._tabulate(self.panels)
         climbs = self.potential[:, -1] - self.potential[:, 0]
@@ -39,7 +41,8 @@ class _Problem:
         self.mean = self.panels.total(self.f * self.pi)
 
     def _tabulate(self, panels: Panels) -> None:
-        x, shape = panels.x.ravel(), panels.x.shape
+        x = panels.x.ravel()
+        shape = panels.x.shape
         self.potential, self.slope = self._density.potential(panels.x)
         self.pi = np.exp(self.potential.min() - self.potential)
         self.excess = excess_on_line(self._excess_rate, x).reshape(shape)

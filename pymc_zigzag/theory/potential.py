@@ -24,7 +24,8 @@ _LADDER = np.sinh(np.concatenate([np.arange(0, 4, 1 / 64), np.arange(4, np.log(_
 @functools.lru_cache(maxsize=4)
 def _compiled(model: Model, n_terms: int) -> tuple[Target, Outputs]:
     """`n_terms` renews the cache when the model has been added to."""
-    values, point = model.value_vars, model.initial_point(0)
+    values = model.value_vars
+    point = model.initial_point(0)
     if len(values) != 1 or point[values[0].name].size != 1 or not is_continuous(values[0]):
         raise ValueError(
             "The theory covers a model with one continuous scalar variable; this one has "
@@ -40,7 +41,8 @@ class Potential:
             raise TypeError(f"`model` must be a pm.Model; got {model!r}.")
         target, self._outputs = _compiled(model, len(model.named_vars))
         point = model.initial_point(0)
-        self.block, self._initial = target.layout.blocks[0], target.layout.flatten(point)[0]
+        self.block = target.layout.blocks[0]
+        self._initial = target.layout.flatten(point)[0]
         if target.layout.angles.any():
             raise self.refusal("is periodic")
         self._call = Binding(target, point).call
@@ -63,7 +65,8 @@ class Potential:
             raise self.refusal("has no mode")
         heights = self.potential(modes)[0]
         order = np.argsort(heights)[:_MOST_MODES]
-        modes, peak = modes[order][heights[order] < heights.min() + DEPTH], heights.min()
+        modes = modes[order][heights[order] < heights.min() + DEPTH]
+        peak = heights.min()
 
         edges = [dips]
         for rank, mode in enumerate(modes):
@@ -98,9 +101,12 @@ class Potential:
     def _turning_points(self, scan: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The minima and the maxima of `U`, by bisection where its slope changes sign."""
         value, slope = self.potential(scan)
-        scan, rising = scan[np.isfinite(value)], slope[np.isfinite(value)] > 0
+        scan = scan[np.isfinite(value)]
+        rising = slope[np.isfinite(value)] > 0
         turns = np.flatnonzero(rising[1:] != rising[:-1])
-        low, high, at_low = scan[turns], scan[turns + 1], rising[turns]
+        low = scan[turns]
+        high = scan[turns + 1]
+        at_low = rising[turns]
         for _ in range(60):
             middle = (low + high) / 2
             like_low = (self.potential(middle)[1] > 0) == at_low

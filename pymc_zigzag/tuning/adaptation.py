@@ -15,7 +15,7 @@ from pymc_zigzag.tuning.work import work
 
 
 class Adaptation:
-    """For a model's own unconstrained coordinates. Other densities override what differs."""
+    """This suits a model's own unconstrained coordinates. Other densities override what differs."""
 
     shows_climb = True  # Whether a low logp marks a draw from before the posterior was reached.
     may_end_early = True  # Whether warm-up may be hurried, and end before `tune` does.
@@ -31,7 +31,7 @@ class Adaptation:
         return jitter(evaluate, x, rng)
 
     def start(self, evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> Start:
-        """Where warm-up begins, and its first whitening."""
+        """Find where warm-up begins, and its first whitening."""
         return find_start(evaluate, x, "diagonal" if self.kind == "none" else self.kind, rng)
 
     def review(self, engine: Engine, x: np.ndarray) -> None:

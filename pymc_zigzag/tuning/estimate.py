@@ -14,12 +14,12 @@ from scipy.linalg import eigh
 from pymc_zigzag.maps.whitening import Whitening
 from pymc_zigzag.tuned import TUNED
 
-LEAST_EIGENVALUE = 1e-13  # Of a correlation matrix.
+LEAST_EIGENVALUE = 1e-13  # No correlation matrix gets a smaller one.
 
 _PRIOR = 1e-3  # The weight, in rows, of the current whitening.
 _SHRINK, _GROW = 1e-6, 30.0  # The most that one estimate may change a scale.
 _USUAL_SIZE = 1.5, 20  # A gradient loses weight above `a + b / d` times the median square.
-_MOST_NOISE = 0.5  # In the log of a variance.
+_MOST_NOISE = 0.5  # This is a change in the log of a variance.
 _PROPOSING = 0.6  # The share of the draws that propose the directions of a low rank.
 _LEAST_NOISE = 1e-3  # A direction that is off by less is not worth its row.
 _WORTH_A_COUPLING = 1.3  # These directions are few and often slow, so less will do than for others.
@@ -57,8 +57,9 @@ def estimate_blocks(
     gradient: np.ndarray,
     bounded: bool,
 ) -> Whitening:
-    """As `estimate`, for each kind on its own coordinates. No block then moves another."""
-    size, whole = x.shape[1], Whitening.diagonal(x[-1], current.scale)
+    """Estimate each kind of whitening on its own coordinates, so that no block moves another."""
+    size = x.shape[1]
+    whole = Whitening.diagonal(x[-1], current.scale)
     for kind, index in (block for block in blocks if len(block[1])):
         own = Whitening.diagonal(x[-1, index], current.scale[index])
         part = estimate(kind, own, x[:, index], gradient[:, index], bounded).within(index, size)
@@ -167,7 +168,8 @@ def _low_rank(
     drifted, as on a curved ridge, gets no stretch. Nor does one that is hardly worse than the
     other proposals, since the many that would remain set the pace.
     """
-    most, split = int(TUNED.most_rank), int(_PROPOSING * len(z))
+    most = int(TUNED.most_rank)
+    split = int(_PROPOSING * len(z))
     directions = np.vstack([leading(rows[:split], most) for rows in (z, gradient)])
     basis, _ = _misfits(directions, z[:split], gradient[:split], bounded, 1.0)
     by_position = np.log(np.var(z[split:] @ basis.T, axis=0))

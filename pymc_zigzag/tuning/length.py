@@ -7,7 +7,7 @@ from pymc_zigzag.tuned import TUNED
 from pymc_zigzag.tuning.estimate import leading
 
 _DIRECTIONS = 3  # The widest of one window are watched in the next.
-_MOST_GROWTH = 2.5  # In one window.
+_MOST_GROWTH = 2.5  # One window may lengthen trajectories by this factor.
 # The share of its start that a trajectory need forget. A coordinate's square, which follows the
 # stores, forgets no more than that however long the trajectory is.
 _ENOUGH = 0.55
@@ -37,7 +37,8 @@ def tune_length(method: Adjusted, z: np.ndarray, interval: float | None) -> None
     if share == 1:  # The best length may lie beyond.
         slope = np.log(efficiency[-1] / efficiency[1]) / -np.log(MARKS[1])
         share = _MOST_GROWTH ** np.clip(np.nan_to_num(slope), 0, 1)
-    shortest, longest = method.step_size, min(_MOST_STEPS * method.step_size, interval or np.inf)
+    shortest = method.step_size
+    longest = min(_MOST_STEPS * method.step_size, interval or np.inf)
     method.length = np.clip(share * method.length, shortest, longest)
 
 

@@ -29,7 +29,8 @@ def fit_marginals(
     has the least coefficients of each.
     """
     quantiles = np.sort(x, axis=0)
-    mean, design = quantiles.mean(axis=0), _design(len(x))
+    mean = quantiles.mean(axis=0)
+    design = _design(len(x))
     unit, *bends = _fit_nonnegative(design, quantiles - mean)
     unit = np.maximum(unit, np.max(bends, axis=0) / _MOST)
     allowed = allowed & (unit > 0)
@@ -60,7 +61,8 @@ def _borne_out(x: np.ndarray, score: np.ndarray, left: np.ndarray, right: np.nda
     Their scores show far more sharply that they are not. So the score's departure from a straight
     line is regressed on the departure that the transform predicts.
     """
-    order, u = np.argsort(x, axis=0), _design(len(x)).centred[0][:, None]
+    order = np.argsort(x, axis=0)
+    u = _design(len(x)).centred[0][:, None]
     fitted, first, second = warp(u, left, right)
     predicted = _departure(fitted, (u + second / first) / first)
     found = np.take_along_axis(_departure(x, score), order, axis=0)
@@ -71,8 +73,9 @@ def _borne_out(x: np.ndarray, score: np.ndarray, left: np.ndarray, right: np.nda
 
 
 def _departure(x: np.ndarray, score: np.ndarray) -> np.ndarray:
-    """Of each column's score from its regression on `x`, in units of that line's spread."""
-    z, score = (x - x.mean(axis=0)) / x.std(axis=0), score - score.mean(axis=0)
+    """Return each score's departure from its regression on `x`, in units of that line's spread."""
+    z = (x - x.mean(axis=0)) / x.std(axis=0)
+    score = score - score.mean(axis=0)
     return score / np.mean(z * score, axis=0) - z
 
 
@@ -103,7 +106,7 @@ def least_tails(evaluate: Evaluate, gaussian: Whitening) -> np.ndarray:
 class _Design(NamedTuple):
     centred: np.ndarray  # Normal quantiles, their left term and their right term, as rows.
     mean: np.ndarray
-    inverses: np.ndarray  # Of the Gram matrix, for each choice of the terms to leave at 0.
+    inverses: np.ndarray  # The Gram matrix has one for each choice of the terms to leave at 0.
 
 
 @functools.lru_cache(maxsize=16)

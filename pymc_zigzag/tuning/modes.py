@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-_DEPTH = 1.0  # In logp. A chain soon crosses a shallower valley.
+_DEPTH = 1.0  # This is a difference in logp. A chain soon crosses a shallower valley.
 _EVEN = np.linspace(0, 1, 9)
 _CLOSE = np.array([2.0, 4.0, 8.0])  # Standard deviations, within which a narrow mode falls away.
 

@@ -24,7 +24,7 @@ def choose_speeds(z: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     """
     steepness = np.sqrt(np.pi / 2) * np.abs(gradient).mean(axis=0)
     mismatch = np.maximum(z.std(axis=0) * steepness, 1.0)
-    # As np.quantile, whose fixed cost shows in the warm-up of a small model.
+    # The fixed cost of np.quantile would show in the warm-up of a small model.
     quartile = np.interp((len(mismatch) - 1) / 4, np.arange(len(mismatch)), np.sort(mismatch))
     return np.clip((mismatch / quartile) ** TUNED.speed_power, 1.0, TUNED.top_speed)
 

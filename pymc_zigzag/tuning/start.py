@@ -38,7 +38,7 @@ class Start(NamedTuple):
 
 
 def restricted(evaluate: Evaluate, index: np.ndarray, others: np.ndarray) -> Evaluate:
-    """As a function of the coordinates `index` alone. The rest are as in `others`."""
+    """Restrict a density to the coordinates `index`. The rest are as in `others`."""
 
     def of_those(rows: np.ndarray) -> np.ndarray:
         whole = np.tile(others, (len(rows), 1))
@@ -128,7 +128,8 @@ def descend(evaluate: Evaluate, whitening: Whitening, slope: float = _FLAT) -> n
         nonlocal best, best_x, first
         x = whitening.centre + whitening.forward(z)
         output = evaluate(x[None])[0]
-        value, gradient = -output[0], -whitening.transpose(output[1:])
+        value = -output[0]
+        gradient = -whitening.transpose(output[1:])
         first = value if first is None else first
         if not np.isfinite(value + gradient @ gradient):
             # A finite value, higher than any so far, makes the line search back off.
@@ -150,7 +151,8 @@ def _curvature(
     The move leads off a saddle, where the optimiser finds no slope. It is zero anywhere else.
     The differences run along every axis for a dense whitening, and otherwise in random directions.
     """
-    size, stay = len(mode.centre), np.zeros(len(mode.centre))
+    size = len(mode.centre)
+    stay = np.zeros(len(mode.centre))
     directions = (
         np.eye(size) if kind == "dense" else rng.choice([-1.0, 1.0], (_RANDOM_PROBES, size))
     )

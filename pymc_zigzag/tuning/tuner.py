@@ -18,7 +18,7 @@ from pymc_zigzag.tuning.work import Misfit
 
 DRAWS_FOR_MARGINALS = 100  # Fewer would fit noise.
 _DRAWS_TO_FIT = 5
-_STEPS_IN_SEARCH = 20  # For each draw of the adjusted method.
+_STEPS_IN_SEARCH = 20  # The adjusted method takes so many for each draw of the search.
 _ROWS_FOR_HASTE = 400  # A very large model keeps fewer draws, and needs them all far apart.
 _GROWTH, _GROWING_WINDOWS = 3, 4  # A scale that grows so, for so long, is taken to have no end.
 _RIDGE_SHARE = 0.1  # A variable is named if it has this much of an even share in a flat direction.

@@ -46,7 +46,8 @@ class Windows:
         return max(int(TUNED.growth * self.settled), _SHORTEST_AFTER_SEARCH)
 
     def open(self, length: int) -> None:
-        self.start, self.end = self.count, self.count + length
+        self.start = self.count
+        self.end = self.count + length
 
     def room(self) -> Draws:
         """Rows for the next draws, up to the end of the window."""

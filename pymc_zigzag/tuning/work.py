@@ -29,7 +29,7 @@ class Misfit(NamedTuple):
 
     @property
     def rate(self) -> float:
-        """About the gradients that thinning takes per unit of time."""
+        """This is about the number of gradients that thinning takes per unit of time."""
         return 0.5 + np.sqrt(self.surprise.sum())
 
     @property

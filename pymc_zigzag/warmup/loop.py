@@ -29,8 +29,8 @@ _FEWEST_DRAWS = 120  # Since the climb, before warm-up may end early.
 # Whether thinning is held up is seen at the end of a window, and with many coordinates at a glance.
 # With few, it is excused for the first draws, whose scales are those of the start.
 _GLANCE, _MANY, _FIRST_SCALES = 5, 200, 30
-_SEARCHING_CAP, _CAP = 150, 3000  # On the gradients per draw.
-_COSTLY_DRAW = 2e6  # In operations. A user who waits this long for each will ask for few.
+_SEARCHING_CAP, _CAP = 150, 3000  # These cap the gradients per draw.
+_COSTLY_DRAW = 2e6  # A user who waits so many operations for each draw will ask for few.
 
 
 class Warmup:
@@ -152,7 +152,8 @@ class Warmup:
         return int(_LAST_FIT * self.length) - self.count if self.length else np.inf
 
     def _open_window(self, candidate: Candidate) -> Candidate:
-        length, left = candidate.tuner.windows.next_length(), self._draws_left()
+        length = candidate.tuner.windows.next_length()
+        left = self._draws_left()
         length = max(int(left), 1) if left < _STRETCH * length else length
         candidate.tuner.open_window(candidate.engine, length)
         self._cap(candidate)

@@ -18,7 +18,7 @@ class Stretch(NamedTuple):
 
 
 def work_per_sample(runs: Sequence[Stretch], layout: Layout) -> list[float]:
-    """For each run, the operations per effective sample of its slowest variable.
+    """Return, for each run, the operations per effective sample of its slowest variable.
 
     A run's moves are held against the spread of all runs together. So one that keeps to a part of
     the posterior counts as slow, however briskly it moves there. Ranks stand for the values, and

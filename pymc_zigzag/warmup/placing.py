@@ -27,7 +27,8 @@ def place(engine: Engine, density: Density, point: Point, rng: np.random.Generat
     if np.isfinite(output).all():
         return point
     layout, tried = density.initial_layout, point
-    x, defaults = layout.flatten(point), _defaults(density, point)
+    x = layout.flatten(point)
+    defaults = _defaults(density, point)
     for _ in range(_RETRIES if defaults.any() else 0):
         tried = {**point, **layout.split(x + defaults * rng.uniform(-1, 1, len(x)))}
         if np.isfinite(engine.place(density.position(tried))).all():
@@ -40,10 +41,12 @@ def place(engine: Engine, density: Density, point: Point, rng: np.random.Generat
 
 def _defaults(density: Density, point: Point) -> np.ndarray:
     """A mask of the coordinates that are where PyMC puts them. No step is told of `initvals`."""
-    model, mask = density.target.model, np.zeros(density.layout.size, bool)
+    model = density.target.model
+    mask = np.zeros(density.layout.size, bool)
     default = model.initial_point(0)
     for block, span in density.initial_layout.spans:
-        strategy, name = model.rvs_to_initial_values.get(model[block.name]), block.value_name
+        strategy = model.rvs_to_initial_values.get(model[block.name])
+        name = block.value_name
         if isinstance(strategy, str) and strategy == "prior":
             mask[span] = True
         elif strategy is None or isinstance(strategy, str):

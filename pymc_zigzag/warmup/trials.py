@@ -20,7 +20,7 @@ _TUNING_WINDOWS = (20, 30)  # In these a rival learns its bound, or its step and
 _FEWEST_DRAWS, _MOST_DRAWS = 60, 120  # That a run is measured on.
 LENGTH = sum(_TUNING_WINDOWS) + _MOST_DRAWS
 _BEST_WITH_MOMENTUM = 18  # Gradients per effective sample, where thinning takes as many.
-_LEAST_TIME = 2.5  # Per effective sample.
+_LEAST_TIME = 2.5  # No effective sample takes less.
 
 
 class Rival(NamedTuple):
@@ -28,7 +28,7 @@ class Rival(NamedTuple):
     plan: AnyPlan
     is_adjusted: bool
     cost: float  # The operations of one gradient.
-    least_gradients: float  # Per effective sample, at its best.
+    least_gradients: float  # An effective sample takes at least so many.
     margin: float  # The factor by which it must be the cheaper.
 
     @property
@@ -85,7 +85,7 @@ def promising_rival(candidate: Candidate, tried: list[str]) -> Rival | None:
 
 
 class Trial:
-    """It holds the candidate that waits while its rival runs."""
+    """A trial holds the candidate that waits while its rival runs."""
 
     def __init__(self, incumbent: Candidate, rival: Rival, budget: float) -> None:
         self.incumbent, self.run = incumbent, latest_run(incumbent)

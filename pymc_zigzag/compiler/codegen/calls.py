@@ -31,7 +31,7 @@ class Calls:
         self._addresses: dict[tuple[object, ...], int] = {}
 
     def address(self, node: Apply, moving: Collection[Variable], whole: bool = False) -> int:
-        """Of the code for one entry of an entrywise node, or else for the whole node."""
+        """Return the address of the code for one entry of a node, or else for all of it."""
         op = scalar_op(node)
         if op and node.nout == 1 and not whole:
             dtypes = [source.dtype for source in node.inputs]

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_zigzag.compiler.codegen.functions import FUNCTIONS
 from pymc_zigzag.compiler.codegen.statements import NodeCall, Repeat, Statement, Step, array_of
 
-_INSTRUCTION = 0.06  # For one entry of a vector.
+_INSTRUCTION = 0.06  # This is the cost for one entry of a vector.
 _STATEMENT, _LOOKUP, _SCALAR_CALL, _NODE_CALL = 3, 0.6, 20, 150
 _FUSED = 4  # How much cheaper a statement is in a scan, whose values stay in registers.
 

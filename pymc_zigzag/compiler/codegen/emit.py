@@ -54,10 +54,8 @@ def _emit(
         else:
             for access in step.reads + step.writes:
                 memory.start_of(access.buffer)
-            callee, table = (
-                memory.pointer_to(step.address, _SIGNATURE),
-                memory.pointer_to(step, DOUBLE),
-            )
+            callee = memory.pointer_to(step.address, _SIGNATURE)
+            table = memory.pointer_to(step, DOUBLE)
             builder.call(callee, [table, table, memory.context])
             failed = builder.icmp_signed("==", builder.load(_evaluations(memory)), WORD(0))
             with builder.if_then(failed, likely=False):
@@ -78,7 +76,9 @@ def _counting(
     builder: ir.IRBuilder, start: ir.Value, stop: ir.Value, step: int = 1
 ) -> Iterator[ir.Value]:
     """`for counter in range(start, stop, step)`, which must not be empty."""
-    before, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
+    before = builder.block
+    body = builder.append_basic_block()
+    after = builder.append_basic_block()
     builder.branch(body)
     builder.position_at_end(body)
     counter = builder.phi(WORD)
@@ -104,7 +104,8 @@ class _InnerLoop:
     ) -> None:
         self.loop, self.memory, self.builder, self.tile = loop, memory, memory.builder, tile
         made = {statement.target.buffer for statement in loop.statements}
-        # By the `id` of an operand or a target. What the loop does not move along is read ahead.
+        # The key is the `id` of an operand or a target. What the loop does not move along is read
+        # ahead.
         self.rows: dict[int, Row] = {}
         self.fixed: dict[int, Lanes] = {}
         for statement in loop.statements:
@@ -118,7 +119,8 @@ class _InnerLoop:
                     self.fixed[id(operand)] = row.load([row.start])
 
     def emit(self, length: int) -> None:
-        tile, rest = self.tile, length % _WIDTH
+        tile = self.tile
+        rest = length % _WIDTH
         end = WORD(length - rest)
         if length >= _WIDTH:
             self._vectors(*((tile.first, tile.stop) if tile else (WORD(0), end)))

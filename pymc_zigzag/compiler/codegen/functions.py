@@ -43,7 +43,7 @@ FUNCTIONS = {
     "NEQ": _exact(operator.ne),
     "IsNan": _exact(lambda x: x != x),
     "IsInf": _exact(lambda x: abs(x) == math.inf),
-    # Of truths. Those of the bits of integers are left to PyTensor.
+    # These are functions of truths. Those of the bits of integers are left to PyTensor.
     "AND": Function(_folded(operator.and_)),
     "OR": Function(_folded(operator.or_)),
     "XOR": Function(_folded(operator.xor)),

@@ -97,12 +97,14 @@ class Lanes:
         return self._new(self.builder.select(self.truth, *branches))
 
     def rarely(self, if_true: Callable[[], "Lanes"], if_false: "Lanes") -> "Lanes":
-        """As `where`, and `if_true` is computed only if a lane needs it."""
-        builder, packed = self.builder, ir.IntType(self.width)
+        """Choose as `where` does, but compute `if_true` only if a lane needs it."""
+        builder = self.builder
+        packed = ir.IntType(self.width)
         any_lane = builder.icmp_unsigned("!=", builder.bitcast(self.truth, packed), packed(0))
         before = builder.block
         with builder.if_then(any_lane, likely=False):
-            mixed, within = self.where(if_true(), if_false), builder.block
+            mixed = self.where(if_true(), if_false)
+            within = builder.block
         result = builder.phi(mixed.value.type)
         result.add_incoming(if_false.value, before)
         result.add_incoming(mixed.value, within)
@@ -139,7 +141,8 @@ def vector(builder: ir.IRBuilder, scalars: Sequence[ir.Value]) -> ir.Value:
 
 
 def _declared(x: Lanes, name: str, count: int) -> ir.Function:
-    module, kind = x.builder.module, ir.VectorType(DOUBLE, x.width)
+    module = x.builder.module
+    kind = ir.VectorType(DOUBLE, x.width)
     if name not in module.globals:
         ir.Function(module, ir.FunctionType(kind, [kind] * count), name)
     return module.globals[name]

@@ -52,14 +52,16 @@ _REDUCTIONS = {
 _NARROW, _LITTLE_WORK = 8, 4096
 _LOW_POWERS = (2, 3, 4)  # They are products, as `pow` has no vector code. Each factor adds an ulp.
 
-Results = Sequence[Operand] | None  # Of a node. None leaves it to PyTensor's code.
+Results = Sequence[Operand] | None  # None leaves a node to PyTensor's code.
 
 
 class Lowering:
     """`inputs` says where the inputs are, and `values` what they are at the point."""
 
     def __init__(self, inputs: Mapping[Variable, Access], values: Values, calls: Calls) -> None:
-        self.held, self.values, self.calls = dict(inputs), dict(values), calls
+        self.held = dict(inputs)
+        self.values = dict(values)
+        self.calls = calls
         self.steps: list[Step] = []
 
     def follow(self, outputs: Sequence[Variable]) -> list[np.ndarray]:
@@ -86,7 +88,8 @@ class Lowering:
         return self.steps
 
     def _lower(self, node: Apply) -> None:
-        kind, is_scan = meaning(node).kind, op_name(node) == "Scan" and _is_plain(node)
+        kind = meaning(node).kind
+        is_scan = op_name(node) == "Scan" and _is_plain(node)
         if kind is Kind.OPAQUE and not is_scan:  # One that needs Python must not be run.
             self.calls.address(node, self.held)
         run([node], self.values)
@@ -122,7 +125,7 @@ class Lowering:
         return data.astype(float, copy=False)
 
     def entries(self, variable: Variable) -> Operand:
-        """As `operand`, and of its full shape."""
+        """Return the operand of a variable, in its full shape."""
         found = self.operand(variable)
         return np.full(self._shape(variable), found) if isinstance(found, float) else found
 
@@ -144,7 +147,9 @@ class Lowering:
         return [result]
 
     def _entrywise(self, node: Apply) -> Results:
-        name, dtype, first = op_name(node), node.outputs[0].dtype, node.inputs[0]
+        name = op_name(node)
+        dtype = node.outputs[0].dtype
+        first = node.inputs[0]
         name = {"Add": "OR", "Mul": "AND"}.get(name, name) if dtype == "bool" else name
         given = [self.operand(source) for source in value_inputs(node)]
         if name in ("Identity", "Second") or (name == "Cast" and np.can_cast(first.dtype, dtype)):
@@ -159,7 +164,8 @@ class Lowering:
             return [self._computed(self.calls.address(node, self.held), given)]
         if name == "Pow" and isinstance(power := given[1], float) and abs(power) in _LOW_POWERS:
             factor = given[0] if power > 0 else self._computed("Reciprocal", given[:1])
-            name, given = "Mul", [factor] * int(abs(power))
+            name = "Mul"
+            given = [factor] * int(abs(power))
         result = self._computed(name, given)
         return self._typed(result, node) if FUNCTIONS[name].rounds else [result]
 
@@ -191,7 +197,8 @@ class Lowering:
         sets = node.op.set_instead_of_inc if self._has_fixed_places(node) else None
         if sets is None or getattr(node.op, "ignore_duplicates", False) > sets:
             return None
-        whole, new = allocated(self._shape(node.outputs[0])), self.operand(node.inputs[1])
+        whole = allocated(self._shape(node.outputs[0]))
+        new = self.operand(node.inputs[1])
         place = entries.written(node, whole.index, self.values)
         repeats = sets and len(np.unique(place)) < place.size
         if repeats or not _fits_doubles("Add", node):
@@ -211,7 +218,8 @@ class Lowering:
         return self._typed(total, node)
 
     def _reduce(self, node: Apply) -> Results:
-        source, combine = node.inputs[0], _REDUCTIONS.get(op_name(node))
+        source = node.inputs[0]
+        combine = _REDUCTIONS.get(op_name(node))
         adds = combine in ("Add", "Mul")
         if not (combine and all(self._shape(source))):
             return None

@@ -111,18 +111,22 @@ class Memory:
     def row(self, operand: Operand, outer: Sequence[ir.Value], tile: Tile | None) -> Row:
         """The entries of `operand` at these counters of its other axes, the last of `outer`."""
         operand = np.array([operand]) if isinstance(operand, float) else operand
-        builder, outer = self.builder, outer[len(outer) + 1 - array_of(operand).ndim :]
+        builder = self.builder
+        outer = outer[len(outer) + 1 - array_of(operand).ndim :]
         if isinstance(operand, np.ndarray):
-            start, stride = self._row_of(operand, DOUBLE, outer), int(operand.shape[-1] > 1)
+            start = self._row_of(operand, DOUBLE, outer)
+            stride = int(operand.shape[-1] > 1)
             return Row(builder, start, stride, None, True)
         strides, rest = _strides(operand.index)
         if tile and operand.buffer in tile.rows.local:
             strides = [_in_tile(stride, tile) for stride in strides]
             origin = self.start_of(operand.buffer, _in_tile(operand.buffer.size, tile))
-            origin, rest = builder.gep(origin, [builder.neg(tile.first)]), _in_tile(rest, tile)
+            origin = builder.gep(origin, [builder.neg(tile.first)])
+            rest = _in_tile(rest, tile)
         else:
             origin = self.start_of(operand.buffer)
-        offset, table = self._sum(strides, outer), None
+        offset = self._sum(strides, outer)
+        table = None
         if rest.size == 1:
             offset = builder.add(offset, WORD(rest.item()))
         elif rest.shape[-1] == 1:
@@ -145,7 +149,7 @@ class Memory:
 
 
 def _in_tile(position: Position, tile: Tile) -> Position:
-    """The same place or distance, in a buffer that has room for one tile and the rows left over."""
+    """Convert a place or a distance to a buffer for one tile and the rows left over."""
     column, row = divmod(position, tile.rows.n_rows)
     return column * (tile.rows.length + ALIGNMENT) + row
 

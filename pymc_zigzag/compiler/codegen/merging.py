@@ -63,7 +63,7 @@ class _Table:
         self.statements, self.own, self.n = statements, own, statements[0].shape[-1]
         self.totals = [s for s in statements if s.target.buffer not in own]
         self.data: list[np.ndarray] = []  # Each once, as columns of `n` rows.
-        self.number: dict[int, int] = {}  # Its place there, by the `id` of an operand.
+        self.number: dict[int, int] = {}  # This maps an operand's `id` to its place in `data`.
 
     def fewest_rows(self) -> Merged | None:
         if any(total.combine not in ("Add", "Maximum", "Minimum") for total in self.totals):
@@ -132,7 +132,8 @@ class _Table:
 
     def shortened(self, rows: Merged) -> dict[int, list[Statement]]:
         """What stands for each statement, by its `id`."""
-        m, buffers = len(rows.origin), dict[Buffer, Buffer]()
+        m = len(rows.origin)
+        buffers = dict[Buffer, Buffer]()
 
         def access(old: Access) -> Access:
             index = old.index[..., rows.origin] if old.index.shape[-1] > 1 else old.index
@@ -152,7 +153,8 @@ class _Table:
 
         changes = {}
         for old in self.statements:
-            shape, operands = (*old.shape[:-1], m), tuple(map(operand, old.operands))
+            shape = (*old.shape[:-1], m)
+            operands = tuple(map(operand, old.operands))
             parts = [Statement(shape, access(old.target), old.function, operands, old.combine)]
             if old.combine == "Add" and old.target.buffer not in self.own:
                 parts = _weighted(parts[0], rows.weight)

@@ -11,7 +11,7 @@ _LENGTHS_PER_DOUBLING = 8  # More pads less, and makes new data need new code mo
 
 
 class Partition(NamedTuple):
-    label: np.ndarray  # Of each row's group, in order of appearance.
+    label: np.ndarray  # Groups are numbered in order of appearance.
     n_groups: int
 
     @classmethod
@@ -19,7 +19,7 @@ class Partition(NamedTuple):
         return cls(np.zeros(n, np.int64), 1)
 
     def refined(self, columns: Iterable[np.ndarray], most: int) -> "Partition | None":
-        """So that each column is constant in a group; None as soon as that takes over `most`."""
+        """Split groups until each column is constant in each. Return None beyond `most` groups."""
         label, count = self
         for column in columns:
             bits = np.ascontiguousarray(column).view(np.int64)  # So that NaN equals itself.
@@ -35,7 +35,7 @@ class Partition(NamedTuple):
 
 
 class Merged(NamedTuple):
-    origin: np.ndarray  # For each new row, an old one of its group.
+    origin: np.ndarray  # Each new row copies this old one of its group.
     weight: np.ndarray
     data: dict[int, np.ndarray]  # Columns that are not the origin's.
 
@@ -50,18 +50,22 @@ def with_equal_moments(
     digits to a large mean or to columns that are nearly parallel.
     """
     k = sum(map(len, data.values()))
-    counts, corners = np.bincount(groups.label), k + 1 if degree == 2 else 1
+    counts = np.bincount(groups.label)
+    corners = k + 1 if degree == 2 else 1
     kept = np.minimum(counts, corners)
     if kept.sum() > most:
         return None
-    order, starts = np.argsort(groups.label, kind="stable"), np.cumsum(counts) - counts
+    order = np.argsort(groups.label, kind="stable")
+    starts = np.cumsum(counts) - counts
     rank = np.arange(len(order)) - np.repeat(starts, counts)
-    origin, weight = order[rank < corners], np.repeat(counts / kept, kept)
+    origin = order[rank < corners]
+    weight = np.repeat(counts / kept, kept)
     if not data:
         return Merged(origin, weight, {})
 
     old = np.concatenate(list(data.values())).T
-    new, new_starts = old[origin], np.cumsum(kept) - kept
+    new = old[origin]
+    new_starts = np.cumsum(kept) - kept
     for count in np.unique(counts[counts > corners]):
         alike = np.flatnonzero(counts == count)[:, None]
         rows = old[order[starts[alike] + np.arange(count)]]

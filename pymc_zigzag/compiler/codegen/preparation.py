@@ -18,7 +18,7 @@ _SOFTMAXES = ("Softmax", "LogSoftmax", "SoftmaxGrad")
 
 
 def prepared(outputs: Sequence[Variable], check_bounds: bool) -> list[Variable]:
-    """As stable as PyTensor would make them, and with no Op that has a graph of simpler ones."""
+    """Make graphs as stable as PyTensor would, and open each Op that has an inner graph."""
     outputs = _rewritten(outputs, check_bounds)
     if any(map(_has_inner_graph, applys_between([], outputs))):
         outputs = _rewritten(rebuilt(outputs, _opened), check_bounds)

@@ -21,9 +21,9 @@ from pymc_zigzag.compiler.codegen.statements import Access, Buffer, NodeCall, in
 from pymc_zigzag.graph.interpreter import is_numerical, survey
 from pymc_zigzag.native.foreign import CONTEXT_LENGTH, EVALUATIONS, PROTOTYPE
 
-_TOLERANCE = {"float64": 1e-7, "float32": 1e-3}  # Of each entry, as sums differ in their order.
+_TOLERANCE = {"float64": 1e-7, "float32": 1e-3}  # Sums differ in their order.
 _TREMOR = {"float64": 1e-11, "float32": 1e-5}  # A relative move that shows how much rounding does.
-_COST_OF_NODE, _SLOWER = 10_000, 10  # Of NumPy, for each node and beside our code.
+_COST_OF_NODE, _SLOWER = 10_000, 10  # NumPy costs so much per node, and is so much slower.
 _MOST_ENTRIES = 2**31  # Positions have 32 bits.
 
 
@@ -54,8 +54,11 @@ class Program:
         point: Sequence[np.ndarray],
         calls: Calls,
     ) -> None:
-        self._inputs, self._outputs, size = inputs, outputs, len(point[0])
-        x, out = Buffer(size, is_lent=True), Buffer(size + 1, is_lent=True)
+        self._inputs = inputs
+        self._outputs = outputs
+        size = len(point[0])
+        x = Buffer(size, is_lent=True)
+        out = Buffer(size + 1, is_lent=True)
         self._lent = [Buffer(value.size, value.dtype.name, is_lent=True) for value in point[1:]]
         held = {
             variable: in_c_order(buffer, value.shape)
@@ -76,7 +79,9 @@ class Program:
         module, memory = emit(scheduled(self.steps), x, out)
         if memory.size >= _MOST_ENTRIES:
             raise Unsupported("it is too large")
-        self._offsets, self._size, self._slots = memory.offsets, memory.size, _shared(memory.slots)
+        self._offsets = memory.offsets
+        self._size = memory.size
+        self._slots = _shared(memory.slots)
         self._code = MachineCode(str(module), NAME)
         is_single = any(variable.dtype == "float32" for variable in lowering.held)
         self._dtype = "float32" if is_single else "float64"
@@ -84,8 +89,9 @@ class Program:
         self.verdict = self.check(point, np.hstack(expected, dtype=float))
 
     def bound_to(self, arrays: Sequence[np.ndarray]) -> Bound:
-        """With a room of its own. `arrays` are the inputs after the first, and then the extras."""
-        room, lent = _aligned(np.zeros(self._size)), dict(zip(self._lent, arrays, strict=True))
+        """Give the code a room of its own. `arrays` are the later inputs, and then the extras."""
+        room = _aligned(np.zeros(self._size))
+        lent = dict(zip(self._lent, arrays, strict=True))
         kept = [room, *arrays]
 
         def array(operand: Access | np.ndarray) -> np.ndarray:
@@ -116,7 +122,8 @@ class Program:
         except IndexError:  # Another step's variable is out of its range.
             return Verdict(None, 1)
         found = self._in_code(point)
-        has_density, finite = np.isfinite(wanted[0]), np.isfinite(wanted)
+        has_density = np.isfinite(wanted[0])
+        finite = np.isfinite(wanted)
         if has_density != np.isfinite(found[0]):
             return Verdict(f"it gives the logp {found[0]:.6g} where NumPy gives {wanted[0]:.6g}", 2)
         compared = finite | np.isfinite(found) if has_density else finite & np.isfinite(found)
@@ -125,7 +132,8 @@ class Program:
         if (error <= allowed).all():
             return Verdict(None, 2)
         # An entry may be a small difference of large terms. A slight move then changes it as much.
-        x, rng = point[0], np.random.default_rng(0)
+        x = point[0]
+        rng = np.random.default_rng(0)
         for _ in range(2):
             moved = x + _TREMOR[self._dtype] * (1 + np.abs(x)) * rng.normal(size=len(x))
             change = self._in_numpy([moved.astype(x.dtype), *point[1:]]) - wanted
@@ -147,7 +155,8 @@ class Program:
         return np.hstack(values, dtype=float)
 
     def _in_code(self, point: Sequence[np.ndarray]) -> np.ndarray:
-        x, out = point[0].astype(float), np.empty(len(point[0]) + 1)
+        x = point[0].astype(float)
+        out = np.empty(len(point[0]) + 1)
         extras = [np.empty(length) for length in self._extras]
         bound = self.bound_to([*point[1:], *extras])
         PROTOTYPE(bound.address)(x.ctypes.data, out.ctypes.data, bound.context.ctypes.data)
@@ -164,7 +173,7 @@ def _aligned(array: np.ndarray) -> np.ndarray:
 
 
 def _shared(slots: Sequence[Slot]) -> list[Slot]:
-    """With one copy of equal data, such as a design matrix that is read forwards and backwards."""
+    """Keep one copy of equal data, such as a design matrix that is read forwards and backwards."""
     copies: dict[bytes, np.ndarray] = {}
 
     def copy(array: np.ndarray) -> np.ndarray:

@@ -50,7 +50,8 @@ def lower_scan(outer: "Lowering", node: Apply) -> list[Operand]:
     n_traced = len(taps) + info.n_nit_sot
     states = node.inputs[1 + info.n_seqs :]
     for k, trace in enumerate(traces):
-        own, is_mit_mot = taps[k] if k < len(taps) else [0], k < len(info.mit_mot_in_slices)
+        own = taps[k] if k < len(taps) else [0]
+        is_mit_mot = k < len(info.mit_mot_in_slices)
         if k >= n_traced:  # Only its latest value is kept.
             source = states[k - info.n_nit_sot]
             outer.assign(trace, "Identity", [outer.operand(source)])

@@ -17,13 +17,14 @@ from pymc_zigzag.compiler.codegen.statements import (
 )
 from pymc_zigzag.compiler.codegen.tiling import Pass, tiled
 
-_COPIES, _CROWDED = 8, 8  # Of a scatter's target, from this many entries for each place on.
+# A scatter's target gets so many copies, from so many entries per place on.
+_COPIES, _CROWDED = 8, 8
 _REPEATS = 0.02  # The share of neighbours with one target, below which copies only fill the cache.
 
 
 class Loop(NamedTuple):
-    statements: list[Statement]  # Of one shape.
-    unstored: set[Buffer]  # Those that only this loop reads.
+    statements: list[Statement]  # They all have one shape.
+    unstored: set[Buffer]  # Only this loop reads these.
 
 
 class Repeated(NamedTuple):
@@ -33,14 +34,14 @@ class Repeated(NamedTuple):
 
 class Tiled(NamedTuple):
     rows: Pass
-    schedule: "Schedule"  # Of one tile.
+    schedule: "Schedule"  # One tile goes through this.
 
 
 Schedule = list[Loop | NodeCall | Repeated | Tiled]
 
 
 def needed(steps: Sequence[Step]) -> list[Step]:
-    """Without the statements whose result is not used. A call is kept, as it may raise."""
+    """Drop the statements whose result is not used. A call is kept, as it may raise."""
     read: set[Buffer] = set()
     kept = []
     for step in reversed(steps):

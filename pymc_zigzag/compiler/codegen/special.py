@@ -18,7 +18,7 @@ from pymc_zigzag.compiler.codegen.lanes import Lanes, strict
 # log 2 in two parts. The first is short, so that its product with an exponent is exact.
 _LOG_2_HIGH, _LOG_2_LOW = 2977044471 / 2**32, 1.9082149292705877e-10
 _ROUNDER = 1.5 * 2**52  # Adding it rounds to an integer, and leaves that in the lowest bits.
-_BIAS, _DIGITS = 1023, 52  # Of a double's exponent, and of its fraction.
+_BIAS, _DIGITS = 1023, 52  # A double's exponent has this bias, and its fraction these bits.
 _ASYMPTOTIC = 9  # From here on the series of Stirling needs eight terms.
 
 _EXP = [1 / math.factorial(k) for k in range(2, 14)]
@@ -89,7 +89,8 @@ def _log_of_parts(k: Lanes, f: Lanes) -> Lanes:
 
 @strict
 def log(x: Lanes) -> Lanes:
-    subnormal, root = x < 2.0**-1022, _bits(math.sqrt(0.5))
+    subnormal = x < 2.0**-1022
+    root = _bits(math.sqrt(0.5))
     bits = subnormal.where(x * 2.0**54, x).to_bits() + (_bits(1) - root)
     exponent = ((bits >> _DIGITS) | _bits(2**_DIGITS)).from_bits() - (2**_DIGITS + _BIAS)
     mantissa = ((bits & (2**_DIGITS - 1)) + root).from_bits()
@@ -111,7 +112,7 @@ def log1mexp(x: Lanes) -> Lanes:
 
 @strict
 def softplus(x: Lanes) -> Lanes:
-    small = exp(-abs(x))  # As in `sigmoid`, so that LLVM computes it once for both.
+    small = exp(-abs(x))  # `sigmoid` has the same, so LLVM computes it once for both.
     doubled = small > math.sqrt(2) - 1
     rest = _log_of_parts(doubled, doubled.where(0.5 * (small - 1), small))
     return (x > 0).where(x, 0) + rest
@@ -138,11 +139,14 @@ def _half_turns(x: Lanes) -> Lanes:
 def gammaln(x: Lanes) -> Lanes:
     """For `y = n + t` the recurrence leads to `2 + t`. A large `y` has Stirling's series."""
     y = (x < 0).where(1 - x, x)
-    n, large = _rounded(y), y > _ASYMPTOTIC
-    t, product = y - n, (n == 0).where(y * (1 + y), (n == 1).where(y, 1))
+    n = _rounded(y)
+    large = y > _ASYMPTOTIC
+    t = y - n
+    product = (n == 0).where(y * (1 + y), (n == 1).where(y, 1))
     for k in range(2, _ASYMPTOTIC):
         product = product * (n > k).where(t + k, 1)
-    logarithm, inverse = log(large.where(y, product)), 1 / y
+    logarithm = log(large.where(y, product))
+    inverse = 1 / y
     near = _multiply_add(t, _polynomial(t, _GAMMALN_AT_2), (n < 2).where(-logarithm, logarithm))
     series = inverse * _polynomial(inverse * inverse, _STIRLING) + 0.5 * (math.log(2 * math.pi) - 1)
     result = large.where(_multiply_add(y - 0.5, logarithm - 1, series), near)
@@ -160,7 +164,8 @@ def gammaln(x: Lanes) -> Lanes:
 def digamma(x: Lanes) -> Lanes:
     """`ψ(y) = ψ(y + n) - Σ 1 / (y + k)`. That sum is the derivative of a product, over it."""
     y = (x < 0).where(1 - x, x)
-    product, derivative = y + (_ASYMPTOTIC - 1), y.like(1)
+    product = y + (_ASYMPTOTIC - 1)
+    derivative = y.like(1)
     for k in reversed(range(_ASYMPTOTIC - 1)):  # The largest terms last, for their rounding.
         factor = y + k if k else y
         product, derivative = product * factor, _multiply_add(derivative, factor, product)
@@ -199,7 +204,8 @@ def _erfcx_of_size(x: Lanes) -> Lanes:
 def _exp_of_square(x: Lanes, sign: int) -> Lanes:
     """`exp(± x²)`. The rounding of the square alone would cost hundreds of ulps."""
     size = (abs(x) > 30).where(30, abs(x))
-    square, high = size * size, (size.to_bits() & -(2**27)).from_bits()
+    square = size * size
+    high = (size.to_bits() & -(2**27)).from_bits()
     lost = (high * high - square) + (size - high) * (size + high)
     return exp(sign * square) * (1 + sign * lost)
 

@@ -51,7 +51,8 @@ class Statement(NamedTuple):
 
     shape: tuple[int, ...]
     target: Access
-    function: str | int  # In `FUNCTIONS`, or the address of PyTensor's code for one entry.
+    # This is a key of `FUNCTIONS`, or the address of PyTensor's code for one entry.
+    function: str | int
     operands: tuple[Operand, ...]
     combine: str | None = None  # How it joins what the target holds. None is for a first value.
 
@@ -101,7 +102,7 @@ def awaited(step: Step) -> list[Access]:
 
 
 def row_buffers(steps: Sequence[Step], fewest: int) -> set[Buffer]:
-    """Those of `n ≥ fewest` columns, whose column `i` is only ever touched as entry `i` of `n`."""
+    """Find buffers of `n ≥ fewest` columns whose column `i` is only touched as entry `i` of `n`."""
     lengths: dict[Buffer, set[int]] = defaultdict(set)
     is_aligned: dict[object, bool] = {}
     for step in steps:
@@ -140,14 +141,14 @@ def array_of(operand: Operand) -> np.ndarray:
 
 
 def with_array(operand: Operand, array: np.ndarray) -> Operand:
-    """The same kind of operand, with another index or other data."""
+    """Return the same kind of operand, with another index or other data."""
     if isinstance(operand, Access):
         return Access(operand.buffer, array)
     return operand if isinstance(operand, float) else array
 
 
 def thinned(array: np.ndarray) -> np.ndarray:
-    """With length 1 along each axis on which it does not vary."""
+    """Cut an array to length 1 along each axis on which it does not vary."""
     for axis in range(array.ndim if array.size else 0):
         first = array[(slice(None),) * axis + (slice(1),)]
         ends_agree = array.flat[0] == np.moveaxis(array, axis, 0)[-1:].flat[0]
@@ -163,7 +164,7 @@ def statement(
     combine: str | None = None,
     in_time: bool = False,
 ) -> Statement:
-    """From arrays that broadcast together. Their longest axis goes last.
+    """Make a statement from arrays that broadcast together. Their longest axis goes last.
 
     With `in_time`, the first axis is that of a `Repeat`, and stays where it is.
     """

@@ -26,7 +26,7 @@ class Pass(NamedTuple):
     """One pass over `n_rows`, in which each tile goes through all of the `body` before the next."""
 
     n_rows: int
-    length: int  # Of a tile.
+    length: int  # A tile has so many rows.
     body: list[Statement]
     local: set[Buffer]  # Nothing else touches these, so they need hold only one tile.
 
@@ -41,7 +41,7 @@ class Pass(NamedTuple):
 
 
 def tiled(steps: Sequence[Step]) -> list[Step | Pass]:
-    """With the statements on many rows gathered in as few passes as their totals allow."""
+    """Gather the statements on many rows in as few passes as their totals allow."""
     by_row = row_buffers(steps, _FEWEST_ROWS)
     groups: dict[tuple[int, int], list[Step]] = defaultdict(list)
     places: dict[Buffer, set[tuple[int, int]]] = defaultdict(set)
@@ -72,7 +72,8 @@ def _phases(steps: Sequence[Step], by_row: set[Buffer]) -> list[int]:
     until it is used.
     """
     ready: dict[Buffer, int] = defaultdict(int)
-    phases, totals = [], defaultdict(set)
+    phases = []
+    totals = defaultdict(set)
     for step in steps:
         phases.append(phase := max((ready[a.buffer] for a in awaited(step)), default=0))
         for buffer in (access.buffer for access in step.writes):

@@ -14,7 +14,8 @@ from pymc_zigzag.tuning.start import Evaluate, Start, find_start, jitter, restri
 
 _DRAWS_IN = 10  # The weight of a coefficient's measured spread, beside the draws in which it is in.
 _TOP_SPEED = 8.0  # Faster suits the slowest indicator, and starves all else of time.
-_USUAL_DISTANCE = 15.0  # In spreads. An indicator that needs less mixes as well as other variables.
+# The unit is a spread. An indicator that needs less mixes as well as other variables.
+_USUAL_DISTANCE = 15.0
 _SURE = 0.05  # An indicator this close to 0 or 1 seldom changes, and looks slower than it is.
 
 
@@ -39,7 +40,9 @@ class StickyAdaptation(Adaptation):
         latest_log_kappa: np.ndarray,
     ) -> None:
         super().__init__(options, layout)
-        self.sticky, self.centred, each = sticky, centred, np.arange(layout.size)
+        self.sticky = sticky
+        self.centred = centred
+        each = np.arange(layout.size)
         self.latest_log_kappa = latest_log_kappa
         self.transformable[sticky] = False  # A spike looks like a heavy tail, and must stay at 0.
         self.rest = np.setdiff1d(each, sticky)
@@ -56,7 +59,7 @@ class StickyAdaptation(Adaptation):
         return moved if np.isfinite(evaluate(moved[None])).all() else x
 
     def start(self, evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> Start:
-        """With every coefficient in, which finds those that only matter together.
+        """Start with every coefficient in, which finds those that only matter together.
 
         A wide model would fit its noise that way, and stay there, so it starts with none.
         """
@@ -81,7 +84,8 @@ class StickyAdaptation(Adaptation):
             return old
         kind = "diagonal" if searching and self.kind == "low-rank" else self.kind
         new = estimate_blocks([(kind, self.rest)], old, x, gradient, bounded)
-        inside, spread = x[:, self.sticky] != 0, self.gates.spread
+        inside = x[:, self.sticky] != 0
+        spread = self.gates.spread
         steepness = np.sum((inside * gradient[:, self.sticky] * spread) ** 2, axis=0)
         new.scale[self.sticky] = spread * np.sqrt(
             (inside.sum(axis=0) + _DRAWS_IN) / (steepness + _DRAWS_IN)
@@ -89,7 +93,7 @@ class StickyAdaptation(Adaptation):
         return new
 
     def speeds(self, new: Whitening, y: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """In proportion to the distance that an indicator needs, which mixes all alike.
+        """Set speeds in proportion to the distance that an indicator needs, which mixes all alike.
 
         A coordinate costs gradients while it moves, so the median one by that time keeps speed 1.
         """

@@ -16,7 +16,7 @@ from pymc_zigzag.process.state import Draws
 
 _STATES = 3  # The chain's own, and others in which a few coefficients have come or gone.
 _TOGGLED = 3
-_SHARE = 0.03  # Of the work, for the conditionals.
+_SHARE = 0.03  # The conditionals take this share of the work.
 _BURST = 16  # Conditionals per draw that is looked at.
 _LEAST_DRAWS, _LEAST_PROBES = 300, 20
 _Z, _LEAST_GAP = 5.0, 0.05  # A share is wrong if it is off by this many errors and this much.
@@ -30,7 +30,7 @@ class StickyCheck(Check):
         self.sticky, self.count, self.seen, self.turn, self.every = sticky, 0, 0, 0, 0
         self.inside = np.zeros(len(sticky), bool)
         self.changes, self.probes, self.gap, self.variance = np.zeros((4, len(sticky)))
-        self.powers = np.zeros((3, len(sticky)))  # Of the latest draws that were in.
+        self.powers = np.zeros((3, len(sticky)))  # These sum over the latest draws that were in.
         self.centre, self.spread = np.zeros(len(sticky)), np.ones(len(sticky))
 
     def watch(self, scene: Scene, draws: Draws, tuning: bool) -> None:
@@ -43,13 +43,17 @@ class StickyCheck(Check):
         self.powers += [inside[1:].sum(axis=0), u.sum(axis=0), (u**2).sum(axis=0)]
         for row in range(-self.count % self.every, len(u), self.every) if self.every else ():
             self._probe(scene, draws.x[row, : scene.density.layout.size], draws.stats[row])
-        self.inside, self.count = inside[-1], self.count + len(u)
+        self.inside = inside[-1]
+        self.count = self.count + len(u)
 
     def _probe(self, scene: Scene, u: np.ndarray, stats: np.void) -> None:
         """Compare the next few indicators of one draw with their conditionals."""
         which = (self.turn + np.arange(min(_BURST, len(self.sticky)))) % len(self.sticky)
-        self.turn, own = which[-1] + 1, u[self.sticky[which]]
-        inside, centre, spread = own != 0, self.centre[which], self.spread[which]
+        self.turn = which[-1] + 1
+        own = u[self.sticky[which]]
+        inside = own != 0
+        centre = self.centre[which]
+        spread = self.spread[which]
         own = np.where(inside, own, self.rng.normal(centre, spread))
         rows = np.tile(u, (len(which), 1))
         rows[np.arange(len(which)), self.sticky[which]] = own * ~inside
@@ -87,7 +91,8 @@ class StickyCheck(Check):
         return None
 
     def _off(self) -> np.ndarray:
-        probes, gap = np.maximum(self.probes, 1), np.abs(self.gap)
+        probes = np.maximum(self.probes, 1)
+        gap = np.abs(self.gap)
         inflation = 1 + _SOJOURNS * probes / (self.changes + 1)
         far = (gap > _Z * np.sqrt(self.variance * inflation)) & (gap > _LEAST_GAP * probes)
         frozen = (self.changes == 0) & (gap > _FROZEN_GAP * probes)

@@ -22,7 +22,8 @@ def skipping(inside: Mapping[Variable, Variable]) -> Rule:
     }
 
     def rule(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
-        name, output = op_name(node), node.outputs[0]
+        name = op_name(node)
+        output = node.outputs[0]
         sources = [node.inputs[k] for k in factors(node) if node.inputs[k] in vectors]
         in_order = meaning(node).axes in (axes.same, axes.first, axes.shuffled)
         if sources and in_order and output.type.broadcastable.count(False) == 1:

@@ -26,7 +26,7 @@ _BEYOND = 800.0  # On the unconstrained scale, where every bound has been reache
 _STEP = 1e-5  # Past zero or a bound, as a share of the slab's size.
 _DRAWS, _TAIL_KNOTS = 200, 25  # The knots of the quadrature: draws, and doublings beyond them.
 _MASS = 0.01  # The quadrature's error, with room for a density that jumps.
-_KOLMOGOROV = 3.0  # Times 1 / √n. A right slab exceeds it once in 30 million.
+_KOLMOGOROV = 3.0  # This multiplies 1 / √n. A right slab exceeds it once in 30 million.
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
 
@@ -62,7 +62,8 @@ def check_independence(rv: Variable, density: LogDensity, draws: np.ndarray) -> 
 
 def support(model: Model, rv: Variable, density: LogDensity, draws: np.ndarray) -> np.ndarray:
     """The lower and the upper bounds, of which either may be zero."""
-    shape, transform = draws.shape[1:], model.rvs_to_transforms.get(rv)
+    shape = draws.shape[1:]
+    transform = model.rvs_to_transforms.get(rv)
     bounds = _range_of(transform or default_transform(rv), rv, shape)
     if bounds is None and transform:
         raise CannotStick(
@@ -91,7 +92,7 @@ def support(model: Model, rv: Variable, density: LogDensity, draws: np.ndarray) 
 
 
 def _range_of(transform: Any, rv: Variable, shape: tuple[int, ...]) -> np.ndarray | None:
-    """None unless it is a fixed interval."""
+    """Return the range of a transform, or None unless that is a fixed interval."""
     if transform is None:
         return np.array([np.full(shape, -np.inf), np.full(shape, np.inf)])
     if type(transform).__name__ not in _BOUNDING:

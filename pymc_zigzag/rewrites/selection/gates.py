@@ -21,7 +21,8 @@ _SETTLED = 1e-4  # An indicator this close to 0 or 1 is not worth any gradients.
 _DOUBTFUL = 0.05  # One that is closer than this is worth fewer, in proportion.
 _LONGEST_RETURN = 3.0  # In spreads: how soon what lies behind zero must get back to it.
 _LEAST_CURVATURE = 0.25  # The share of the expected that must be seen across zero.
-_MOST_RATE = 10.0  # Of proposals to leave, per spread. More shortens rests that are already brief.
+# It bounds the proposals to leave per spread. More shortens rests that are already brief.
+_MOST_RATE = 10.0
 _LEAST_RATE = 1e-3  # So that a probability which rises from 0 after warm-up is still followed.
 _SURE = 500.0  # The log of odds that stand for a probability of 1.
 _SHRINK, _GROW = 1e-3, 10.0  # The most that one measurement may change a spread.
@@ -36,7 +37,7 @@ class Gates(NamedTuple):
     ratio: np.ndarray  # The `r` of `process/sticky.py`.
     share: np.ndarray  # The probability of being in.
     spread: np.ndarray  # Given the rest, while it is in.
-    distance: np.ndarray  # In spreads, for one effective sample of the indicator.
+    distance: np.ndarray  # An effective sample of the indicator takes so many spreads.
 
 
 def ratio_from(log_ratio: np.ndarray, spread: np.ndarray) -> np.ndarray:
@@ -56,16 +57,17 @@ def fit_gates(
     centred: np.ndarray,
     latest_log_kappa: np.ndarray,
 ) -> Gates:
-    """From draws `x`. A gate is moved only where the coefficient has one clear side."""
+    """Fit the gates to draws `x`. One moves only where the coefficient has one clear side."""
     x = x[:: -max(len(x) // (_DRAWS if centred.all() else _FEWER_DRAWS), 1)]
     slope, log_ratio = np.swapaxes(
         [_survey(engine, row, sticky, centred, latest_log_kappa) for row in x], 0, 1
     )
     spread, trusted = _spreads(engine, x[0], sticky, slope[0])
-    mean = x[:, sticky] / spread + spread * slope  # In spreads, like the gates below.
+    mean = x[:, sticky] / spread + spread * slope  # The unit is a spread, as for the gates below.
     log_kappa = log_ratio + np.where(centred, 0, (spread * slope) ** 2 - mean**2) / 2
     log_odds = log_kappa + np.log(np.sqrt(2 * np.pi) * spread) + mean**2 / 2
-    log_in, log_out = log_expit(log_odds), log_expit(-log_odds)
+    log_in = log_expit(log_odds)
+    log_out = log_expit(-log_odds)
 
     def through(gate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The `r` that proposes as many leavings as landings, and the log of the flow."""
@@ -76,7 +78,8 @@ def fit_gates(
     middle = np.sum(softmax(log_in + log_out, axis=0) * mean, axis=0)
     gates = np.outer((0.0, *_PLACES), middle)
     ratios, log_flows = np.swapaxes([through(gate) for gate in gates], 0, 1)
-    best, each = log_flows.argmax(axis=0), np.arange(len(sticky))
+    best = log_flows.argmax(axis=0)
+    each = np.arange(len(sticky))
     share = np.exp(log_in).mean(axis=0)
     unsettled = (share > _SETTLED) & ((share < 1 - _SETTLED) | (x[:, sticky] == 0).any(axis=0))
     log_behind = _log_mean(log_in + log_ndtr(-np.sign(middle) * mean))
@@ -110,14 +113,15 @@ def _survey(
     centred: np.ndarray,
     latest_log_kappa: np.ndarray,
 ) -> np.ndarray:
-    """At a draw, the gradient in each coefficient while it is in, and the log of in over out.
+    """Return the gradient in each coefficient while it is in, and the log of in over out.
 
     That ratio is `κ` for a centred one. Any other is compared where it is, or just in if it is out.
     """
     x, out = x.copy(), x[sticky] == 0
     x[sticky] += NUDGE * (out & centred)
     here = engine.evaluate(x[None])[0]
-    slope, log_ratio = here[1 + sticky], latest_log_kappa[sticky]
+    slope = here[1 + sticky]
+    log_ratio = latest_log_kappa[sticky]
     for k in np.flatnonzero(~centred):
         there = _along(engine, x, sticky[k], [NUDGE * out[k]])[0]
         inside, outside = (there, here) if out[k] else (here, there)

@@ -26,7 +26,7 @@ _STAND_IN = 1e-6  # For what is out and not centred. At 0, `g * log(b)` would ha
 
 class Sticky(NamedTuple):
     logp: Variable
-    log_kappa: Variable  # For every coordinate.
+    log_kappa: Variable  # It has an entry for every coordinate.
     variables: list[Variable]
     layout: Layout
     slabs: Slabs
@@ -38,9 +38,11 @@ def sticky_graph(
     """`skips` lets matrix products leave out the coefficients that are out."""
     centred = [pair.indicator for pair in pairs if pair.centred]
     terms = Terms(model, [pair.coefficient for pair in pairs], centred)
-    rest, variables = dict(terms.of), list(continuous)
+    rest = dict(terms.of)
+    variables = list(continuous)
     layout = Layout.of(model, continuous, point)
-    blocks, kappa = list(layout.blocks), [pt.zeros(s.stop - s.start) for _, s in layout.spans]
+    blocks = list(layout.blocks)
+    kappa = [pt.zeros(s.stop - s.start) for _, s in layout.spans]
     moving, masks, parts, slabs = {}, {}, [], []
     for pair in pairs:
         k = continuous.index(model.rvs_to_values[pair.coefficient])

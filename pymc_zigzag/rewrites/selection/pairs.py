@@ -29,15 +29,15 @@ class Pair(NamedTuple):
     indicator: Variable
     coefficient: Variable
     prior: Prior
-    centred: bool  # As in `Uses`.
-    bounds: np.ndarray  # Of the slab: the lower, and the upper.
+    centred: bool  # `Uses` explains it.
+    bounds: np.ndarray  # The slab has these lower and upper bounds.
     sticks: np.ndarray  # False for an entry whose probability is the constant 1.
 
 
 class Choice(NamedTuple):
     pairs: list[Pair]
     left: dict[str, str]  # The other indicators that multiply something, and why they cannot stick.
-    seconds: float  # Of the numerical tests.
+    seconds: float  # The numerical tests took so long.
 
 
 def indicators_of(model: Model) -> list[Variable]:
@@ -45,7 +45,7 @@ def indicators_of(model: Model) -> list[Variable]:
 
 
 class Chooser:
-    """Among these continuous value variables, and these indicators."""
+    """This pairs the given indicators with some of the given continuous value variables."""
 
     def __init__(
         self, model: Model, continuous: Sequence[Variable], indicators: Sequence[Variable]
@@ -61,9 +61,11 @@ class Chooser:
         }
 
     def choose(self, values: Values) -> Choice:
-        """For the present data. The tests run near `values`, where no factor is 0 by default."""
+        """Choose for the present data. Tests run near `values`, where no factor is 0 by default."""
         check_indices([self.written], values)
-        began, rng, left = time.perf_counter(), np.random.default_rng(0), {}
+        began = time.perf_counter()
+        rng = np.random.default_rng(0)
+        left = {}
         pairs: list[Pair] = []
         near = {
             v: (x + rng.uniform(-0.2, 0.2, x.shape)).astype(x.dtype) if is_continuous(v) else x
@@ -71,7 +73,8 @@ class Chooser:
         }
         near, here = self._terms.given(near), self._terms.given(values)
         for indicator, uses in self._uses.items():
-            taken, reasons = [pair.coefficient for pair in pairs], []
+            taken = [pair.coefficient for pair in pairs]
+            reasons = []
             for rv in sorted(uses, key=partial(self._rank, indicator, here)):
                 try:
                     if rv in taken:
@@ -109,7 +112,8 @@ class Chooser:
             raise _misused(indicator, rv, uses.culprit)
         # An untransformed scale, for one, may not be valid away from its initial value.
         given = near if np.isfinite(terms.at(rv, here[b], near)).all() else here
-        prior, density = Prior(self.model, rv, shape), partial(terms.at, rv, given=given)
+        prior = Prior(self.model, rv, shape)
+        density = partial(terms.at, rv, given=given)
         draw = partial(conditions.draws_of, rv, prior, given, rng)
         draws = draw(2)
         conditions.check_independence(rv, density, draws)

@@ -25,10 +25,8 @@ def law_of(rv: Variable) -> Any:
 class Prior:
     def __init__(self, model: Model, rv: Variable, shape: tuple[int, ...]) -> None:
         self.value, self.shape, node = model.rvs_to_values[rv], shape, rv.owner
-        transform, inputs = (
-            model.rvs_to_transforms.get(rv),
-            model.replace_rvs_by_values(node.inputs),
-        )
+        transform = model.rvs_to_transforms.get(rv)
+        inputs = model.replace_rvs_by_values(node.inputs)
         self._bare = rv.type()
         self._forward, self._backward = self._bare, self.value
         if transform:
@@ -37,7 +35,8 @@ class Prior:
         self._draw = node.clone_with_new_inputs(inputs).outputs[rv.index]
         if has_dims(rv):
             (self._draw,) = lowered([self._draw])
-        sources, self._node = set(graph_inputs([self._draw])), self._draw.owner
+        sources = set(graph_inputs([self._draw]))
+        self._node = self._draw.owner
         self._op = self._node.op
         self._generators = [v for v in sources if isinstance(v.type, RandomType)]
         self._plain = isinstance(self._op, RandomVariable)
@@ -49,7 +48,7 @@ class Prior:
         return evaluate([self._backward], given)[0]
 
     def unconstrained(self, coefficient: np.ndarray) -> np.ndarray:
-        """Of one coefficient, or of rows of them."""
+        """Return the unconstrained value of one coefficient, or of rows of them."""
         return evaluate([self._forward], {self._bare: coefficient})[0]
 
     def parameters(self, given: Values) -> Any:

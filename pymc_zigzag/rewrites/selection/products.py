@@ -52,7 +52,7 @@ class Products:
     def __init__(self, terms: Terms) -> None:
         self.terms, self._nodes = terms, list(toposort(list(terms.of.values())))
         free = filter(is_continuous, terms.model.free_RVs)
-        # For each array, the continuous variables that reach it entry by entry.
+        # Each array is mapped to the continuous variables that reach it entry by entry.
         self._reach: dict[Variable, dict[Variable, None]] = {
             terms.values[rv]: {rv: None} for rv in free
         }
@@ -85,7 +85,8 @@ class Products:
             loose = [v for v in value_inputs(node) if v in exposed]
             if not (flags or loose):
                 continue
-            output, switched = node.outputs[0], _switched(node, multiples)
+            output = node.outputs[0]
+            switched = _switched(node, multiples)
             if loose and set(loose) <= set(switched):
                 products.append(output)
                 centred &= op_name(node) != "Switch" and any(exposed[v] for v in loose)

@@ -19,7 +19,8 @@ def fold(u: Any, lower: np.ndarray, upper: np.ndarray, *, xp: Any = np) -> tuple
         return u, 0.0
     one_sided = (lower == 0) | (upper == 0)
     u = xp.where(lower == 0, abs(u), xp.where(upper == 0, -abs(u), u))
-    left, right = np.where(lower == 0, upper, -lower), np.where(upper == 0, -lower, upper)
+    left = np.where(lower == 0, upper, -lower)
+    right = np.where(upper == 0, -lower, upper)
     reach = xp.where(u < 0, *(np.where(np.isinf(side), 1e150, side) for side in (left, right)))
     ratio = u / reach
     log_slope = 2 * (np.log(2) - xp.logaddexp(ratio, -ratio))

@@ -62,7 +62,8 @@ class StickySource(Source):
         super().__init__(
             compile_target(sticky.variables, graph=graph, layout=sticky.layout), options
         )
-        self.slabs, self.variables = sticky.slabs, list(variables)
+        self.slabs = sticky.slabs
+        self.variables = list(variables)
         self.seconds += seconds
         self.returned = Layout.of(model, variables, point)
         self.path_layout = Layout(sticky.layout.blocks + self.returned.blocks[len(continuous) :])
@@ -85,7 +86,7 @@ class StickySource(Source):
         raise SamplingError(f"`sticky` cannot sample this model: {fault.text}. {self.remedy}")
 
     def values(self, x: np.ndarray) -> Values:
-        """By variable, from finished draws."""
+        """Split finished draws by variable."""
         return dict(zip(self.variables, self.returned.split(x).values(), strict=True))
 
     def finish(self, x: np.ndarray, given: Values, rng: np.random.Generator) -> None:
@@ -107,7 +108,8 @@ class StickySource(Source):
         self, states: np.ndarray, point: Point, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """The density of each state from the model's own terms, and the sum of their sizes."""
-        given, x = self.target.values(point), np.zeros((len(states), self.returned.size))
+        given = self.target.values(point)
+        x = np.zeros((len(states), self.returned.size))
         x[:, : self.layout.size] = states
         self.finish(x, given, rng)
         found = []
@@ -115,10 +117,8 @@ class StickySource(Source):
             values = evaluate(list(self._terms.values()), given | self.values(row))
             terms = dict(zip(self._terms, map(np.ravel, values), strict=True))
             for pair, own, flags in self.spans:
-                name, log_slope = (
-                    pair.coefficient.name,
-                    fold(u[own], *pair.bounds.reshape(2, -1))[1],
-                )
+                name = pair.coefficient.name
+                log_slope = fold(u[own], *pair.bounds.reshape(2, -1))[1]
                 terms[name] = (terms[name] + log_slope)[row[flags] != 0]
             entries = np.concatenate(list(terms.values()), dtype=float)
             found.append((entries.sum(), np.abs(entries).sum()))
@@ -177,7 +177,9 @@ class _Sticky(Density):
         )
 
     def position(self, point: Point) -> np.ndarray:
-        x, slabs, size = self.source.returned.flatten(point), self.source.slabs, self.layout.size
+        x = self.source.returned.flatten(point)
+        slabs = self.source.slabs
+        size = self.layout.size
         for pair, own, _ in self.source.spans:
             x[own] = pair.prior.coefficient(self.target.values(point)).ravel()
         x[slabs.coordinates] = slabs.unfold(x[slabs.coordinates], x[size:] != 0)

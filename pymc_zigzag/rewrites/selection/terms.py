@@ -21,7 +21,8 @@ class Terms:
         self, model: Model, coefficients: Iterable[Variable], indicators: Sequence[Variable]
     ) -> None:
         keep_logp_usable(model)
-        self.model, bare = model, {rv: rv.type(rv.name) for rv in coefficients}
+        self.model = model
+        bare = {rv: rv.type(rv.name) for rv in coefficients}
         self.values = model.rvs_to_values | bare
         maps = {
             "rvs_to_values": self.values,

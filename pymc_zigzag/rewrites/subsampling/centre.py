@@ -21,8 +21,9 @@ from pymc_zigzag.rewrites.transport.source import find_transport, worth_trying
 from pymc_zigzag.tuning.start import Evaluate, descend, jitter, laplace, restricted
 
 _PILOT_SHARE, PILOT_ROWS = 0.02, 4000  # More rows bring the first optimum nearer, at their cost.
-_STEP = 1e-5  # Of the Hessian's differences, in standard deviations. Kinks need a whole one.
-_DRAWS = 16  # That stand for the approximation.
+# The Hessian's differences take this step, in standard deviations. Kinks need a whole one.
+_STEP = 1e-5
+_DRAWS = 16  # So many stand for the approximation.
 _ON_THE_HILL = 0.01  # The slope, in units of the root of the first one, at which a climb may stop.
 _RUN_OFF = 0.1  # The fall in logp per row that no pilot's mode has by chance.
 _CLOSE = 0.05  # Standard deviations from the mode. Closer costs passes, and lowers no noise.
@@ -36,7 +37,7 @@ class Approximation(NamedTuple):
     def draws(
         self, rng: np.random.Generator, spread: float = 1.0, count: int = _DRAWS
     ) -> np.ndarray:
-        """In the chain's coordinates."""
+        """Draw from the approximation, in the chain's coordinates."""
         return self.whitening().position(
             spread * rng.normal(size=(count, len(self.gaussian.centre)))
         )
@@ -76,25 +77,27 @@ def _rough(evaluate: Evaluate, x: np.ndarray) -> Whitening:
 def jittered(
     passes: Passes, x: np.ndarray, pilot: list[np.ndarray] | None, rng: np.random.Generator
 ) -> np.ndarray:
-    """Where the `pilot`'s rows have a density, or with None all rows."""
+    """Jitter `x` to where the `pilot`'s rows have a density, or with None all rows."""
     return jitter(partial(passes.evaluate, chosen=pilot), x, rng).copy()
 
 
 def climb(
     passes: Passes, x: np.ndarray, pilot: list[np.ndarray], rng: np.random.Generator
 ) -> np.ndarray:
-    """Up the posterior of the `pilot`'s rows, from a jitter of `x` in every coordinate."""
-    x, seen = jittered(passes, x, pilot, rng), _seen(passes)
+    """Climb the posterior of the `pilot`'s rows, from a jitter of `x` in every coordinate."""
+    x = jittered(passes, x, pilot, rng)
+    seen = _seen(passes)
     evaluate = restricted(partial(passes.evaluate, chosen=pilot), seen, x)
     x[seen] = descend(evaluate, _rough(evaluate, x[seen]), _ON_THE_HILL)
     return x
 
 
 def find_mode(passes: Passes, x: np.ndarray, rng: np.random.Generator) -> Whitening:
-    """From `x`, on a few rows and then on all. On the few, the optimiser may run off."""
+    """Climb from `x`, on a few rows and then on all. On the few, the optimiser may run off."""
     seen = _seen(passes)
     pilot = restricted(partial(passes.evaluate, chosen=pilot_rows(passes, rng)), seen, x)
-    everything, rough = restricted(passes.evaluate, seen, x), _rough(pilot, x[seen])
+    everything = restricted(passes.evaluate, seen, x)
+    rough = _rough(pilot, x[seen])
     found = laplace(pilot, rough, "dense", rng) or rough._replace(centre=descend(pilot, rough))
     there, here = everything(np.array([found.centre, x[seen]]))
     if not np.isfinite(there).all() or here[0] > there[0] + _RUN_OFF * passes.n_rows:
@@ -112,8 +115,9 @@ def spread_of(passes: Passes, centre: np.ndarray, near: np.ndarray) -> np.ndarra
 
 
 def expand(passes: Passes, centre: np.ndarray, spread: np.ndarray, kinked: bool) -> Expansion:
-    """About the point `centre`. The parameters' `spread` sets the steps of the differences."""
-    theta, step = passes.theta(centre), 1.0 if kinked else _STEP
+    """Expand about the point `centre`, by differences whose steps follow the `spread`."""
+    theta = passes.theta(centre)
+    step = 1.0 if kinked else _STEP
     steps = (theta + np.maximum(step * spread, 1e-10 * np.abs(theta))) - theta
     totals = passes.totals(np.vstack([theta, theta + np.diag(steps)])).sum(axis=0)
     return Expansion(theta, totals[0], ((totals[1:, 1:] - totals[0, 1:]) / steps[:, None]).T)

@@ -33,15 +33,18 @@ def with_own_start(passes: Passes, plan: Plan, x: np.ndarray, rng: np.random.Gen
     if near.fit is not None:
         mapped = Evaluator(near.fit.transport.around(surrogate.foreign), passes.poll)
         fit = climb(near.fit, mapped, x, surrogate.layout, rng)[0]
-        own, top = near._replace(fit=fit), fit.transport(fit.start)
+        own = near._replace(fit=fit)
+        top = fit.transport(fit.start)
     else:
-        evaluate, shared = Evaluator(surrogate.foreign, passes.poll), near.gaussian
+        evaluate = Evaluator(surrogate.foreign, passes.poll)
+        shared = near.gaussian
         top = descend(evaluate, shared._replace(centre=x))
         if np.abs(shared.inverse(top - shared.centre)).max() < _SAME_PLACE:
             return plan
         if (gaussian := laplace(evaluate, shared._replace(centre=top), "dense", rng)) is None:
             return plan
-        own, top = centre.Approximation(gaussian, None, near.notices), gaussian.centre
+        own = centre.Approximation(gaussian, None, near.notices)
+        top = gaussian.centre
     # Far from its centre, the expansion has modes that the posterior does not.
     moved = np.abs(passes.theta(top) - expansion.centre) > _NEAR * plan.spread
     return plan if moved.any() else plan._replace(approximation=own)

@@ -21,11 +21,11 @@ from pymc_zigzag.graph.rewriting import rebuilt
 JUMP, WALL, KINK = "it jumps", "it has a wall, beyond which its density is nil", "it has kinks"
 
 _HALVINGS = 48
-_LEAST_JUMP = 1e-6  # In one row's logp, and relative to it. Less could be a change of formula.
+_LEAST_JUMP = 1e-6  # This is relative to one row's logp. Less could be a change of formula.
 _HOPELESS = 100.0  # Beside a row's logp of less than minus this, no density is taken for overflow.
 _LAST_DIGIT = -15.0  # Above the log of one, in single precision too.
 _SMOOTH = 40  # An eighth of the scale leaves all of a jump, 1/8 of a kink, and 1/512 of a curve.
-_KINK_STEP = 1e-3  # As a share of the segment.
+_KINK_STEP = 1e-3  # This is a share of the segment.
 
 
 def _piece(node: Apply, values: Values) -> np.ndarray:
@@ -52,7 +52,9 @@ def find_corners(
 ) -> set[str]:
     """What `term` does along the segments: pairs of flat points, which `at` makes values of."""
     (term,) = rebuilt([term], _without_checks)
-    nodes, found, rng = list(toposort([term])), set(), np.random.default_rng(0)
+    nodes = list(toposort([term]))
+    found = set()
+    rng = np.random.default_rng(0)
     moving = descendants(nodes, free)
     suspects = [node for node in nodes if moving.intersection(value_inputs(node))]
     opaque = [v for node in filter(_may_hide_one, suspects) for v in node.outputs if is_dense(v)]
@@ -84,7 +86,9 @@ def _bisect(
     pieces = _piece(node, first)
     if not len(turning := np.flatnonzero(pieces != _piece(node, last))):
         return None
-    entry, low, high = rng.choice(turning), 0.0, 1.0
+    entry = rng.choice(turning)
+    low = 0.0
+    high = 1.0
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
         same = _piece(node, along(middle))[entry] == pieces[entry]
@@ -103,7 +107,8 @@ def _zoom(outputs: list[Variable], along: Callable[[float], Values]) -> tuple[fl
         odd = np.abs(steps - trend - np.median(steps - trend, axis=0)).max(axis=1, initial=0)
         if odd.max() <= last / _SMOOTH:
             return None
-        (low, high), last = ts[odd.argmax() :][:2], odd.max()
+        (low, high) = ts[odd.argmax() :][:2]
+        last = odd.max()
     return low, high
 
 

@@ -17,7 +17,7 @@ from pymc_zigzag.tuning.start import Evaluate, Start, start_near
 
 
 class Expansion(NamedTuple):
-    """Of the logp of all rows, in their shared parameters."""
+    """This is a Taylor expansion of the logp of all rows, in their shared parameters."""
 
     centre: np.ndarray
     at_centre: np.ndarray  # The value, and then the gradient.
@@ -30,7 +30,7 @@ class Expansion(NamedTuple):
 
 
 class Subsampled(Density):
-    """With an empty design, the prior and the expansion alone. `fit` is a Gaussian near it."""
+    """An empty design leaves the prior and the expansion. `fit` is a Gaussian near the density."""
 
     noisy = True
 
@@ -45,7 +45,8 @@ class Subsampled(Density):
     ) -> None:
         super().__init__(functions.outer(point))
         self.fit, self._data, outer = fit, self.target.data(), self.binding.call
-        rows, size = np.zeros(len(design.term), np.int64), len(expansion.centre)
+        rows = np.zeros(len(design.term), np.int64)
+        size = len(expansion.centre)
         self._batch = batch = functions.call(point, rows, design.term, design.weight)
         self._estimator = loops.Estimator(
             size=self.layout.size,

@@ -10,28 +10,32 @@ from typing import NamedTuple
 import numpy as np
 
 _UNIFORM_SHARE = (
-    0.1  # Of the probabilities. More guards rows that the probes missed, and adds noise.
+    # This share of the probabilities is uniform. More guards rows that the probes missed, and adds
+    # noise.
+    0.1
 )
 
 
 class Classes(NamedTuple):
     order: np.ndarray  # Each term's rows, class by class.
     term: np.ndarray
-    first: np.ndarray  # In `order`.
+    first: np.ndarray  # These are places in `order`.
     size: np.ndarray
     probability: np.ndarray
 
     @classmethod
     def of(cls, scores: list[np.ndarray]) -> "Classes":
         """Sampling probabilities in proportion to each row's score, which is overwritten."""
-        count, total = sum(map(len, scores)), sum(float(score.sum(dtype=float)) for score in scores)
+        count = sum(map(len, scores))
+        total = sum(float(score.sum(dtype=float)) for score in scores)
         orders, rows = [], []
         for term, score in enumerate(scores):
             score *= (1 - _UNIFORM_SHARE) / _UNIFORM_SHARE * count / total if total > 0 else 0.0
             score += 1
             level = np.log2(score).astype(np.uint8)
             orders.append(np.argsort(level, kind="stable").astype(np.uint32))
-            sizes, probabilities = np.bincount(level), np.bincount(level, score)
+            sizes = np.bincount(level)
+            probabilities = np.bincount(level, score)
             rows += [
                 (term, n, probability)
                 for n, probability in zip(sizes, probabilities, strict=True)
@@ -54,7 +58,7 @@ class Design(NamedTuple):
     first: np.ndarray
     span: np.ndarray
     weight: np.ndarray
-    term: np.ndarray  # In increasing order.
+    term: np.ndarray  # They are in increasing order.
 
     @classmethod
     def empty(cls) -> "Design":
@@ -65,12 +69,13 @@ class Design(NamedTuple):
     def whole(cls, lengths: list[int]) -> "Design":
         """Every row, always."""
         order = np.concatenate([np.arange(length, dtype=np.uint32) for length in lengths])
-        ones, term = np.ones(len(order), np.int64), np.repeat(np.arange(len(lengths)), lengths)
+        ones = np.ones(len(order), np.int64)
+        term = np.repeat(np.arange(len(lengths)), lengths)
         return cls(order, np.arange(len(order)), ones, 1.0 * ones, term)
 
     @classmethod
     def of(cls, classes: Classes, batch_size: int) -> "Design":
-        """About `batch_size` slots, and one for each class at the least."""
+        """Make about `batch_size` slots, and one for each class at the least."""
         whole = np.zeros(len(classes.size), bool)
         while True:
             left = max(batch_size - classes.size[whole].sum(), 0)

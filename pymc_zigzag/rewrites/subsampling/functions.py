@@ -17,7 +17,8 @@ from pymc_zigzag.graph.logp import differentiable, simplified
 from pymc_zigzag.graph.rewriting import in_double_precision, rebuilt
 from pymc_zigzag.rewrites.subsampling.split import Split
 
-_CELLS_AT_ONCE = 2**17  # Of the data. More spends less in Python, and falls out of the cache.
+# A chunk of the data has so many. More spends less in Python, and falls out of the cache.
+_CELLS_AT_ONCE = 2**17
 
 OnChunk = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -38,7 +39,8 @@ class Functions:
         )
         self.target = compile_target(split.variables, graph=graph)
 
-        flat, ends = pt.dvector(), np.cumsum([0, *map(math.prod, split.shapes)])
+        flat = pt.dvector()
+        ends = np.cumsum([0, *map(math.prod, split.shapes)])
         given = {
             parameter: pt.specify_shape(flat[ends[k] : ends[k + 1]].reshape(shape), shape)
             for k, (parameter, shape) in enumerate(zip(split.parameters, split.shapes, strict=True))
@@ -86,7 +88,8 @@ class Passes:
         self.functions, self.point, self.poll = functions, point, poll
         self.given = functions.target.values(point)
         self.lengths = [term.length for term in functions.split.terms]
-        self.n_rows, self.count = sum(self.lengths), 0.0
+        self.n_rows = sum(self.lengths)
+        self.count = 0.0
         width = sum(
             a[0].size for a in functions.data(point) if a.ndim and len(a) and len(a) in self.lengths
         )
@@ -129,7 +132,7 @@ class Passes:
     def totals(
         self, thetas: Sequence[np.ndarray] | np.ndarray, chosen: list[np.ndarray] | None = None
     ) -> np.ndarray:
-        """For each term and each `θ`, logp and its gradient, from all rows or the `chosen` ones."""
+        """Return logp and its gradient by term and `θ`, from all rows or the `chosen` ones."""
         totals = np.zeros((len(self.lengths), len(thetas), len(thetas[0]) + 1))
         for term, _, on_chunk in self.chunks(chosen):
             totals[term] += [on_chunk(theta)[0] for theta in thetas]
@@ -137,7 +140,8 @@ class Passes:
 
     def evaluate(self, x: np.ndarray, chosen: list[np.ndarray] | None = None) -> np.ndarray:
         """The model's logp and gradient at each row of `x`."""
-        thetas, outputs = [self.theta(row) for row in x], []
+        thetas = [self.theta(row) for row in x]
+        outputs = []
         for row, theta, total in zip(
             x, thetas, self.totals(thetas, chosen).sum(axis=0), strict=True
         ):

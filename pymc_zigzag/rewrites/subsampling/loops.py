@@ -17,11 +17,11 @@ EPSILON = 1e-4  # Smaller leaves less of a third derivative in a second, and mor
 
 
 class Estimator(Context):
-    size: int  # Of `x`.
-    outer: Foreign  # From `x` and `pull` to `theta`, and the prior plus `pull · theta`.
-    batch: Foreign  # From `θ`, `rows` and their weights to the batch's logp.
+    size: int  # This is the length of `x`.
+    outer: Foreign  # It maps `x` and `pull` to `theta`, and the prior plus `pull · theta`.
+    batch: Foreign  # It maps `θ`, `rows` and their weights to the batch's logp.
     random: Random
-    first: Integers  # As in `Design`, like the next two.
+    first: Integers  # `Design` explains this and the next two.
     span: Integers
     order: Indices
     rows: Integers
@@ -38,11 +38,13 @@ class Estimator(Context):
 @vectorised
 def _expand(m: Estimator) -> float:
     """Put the gradient of the expansion in `pull`, and return its value."""
-    size, value = len(m.theta), m.at_centre[0]
+    size = len(m.theta)
+    value = m.at_centre[0]
     for i in range(size):
         m.delta[i] = m.theta[i] - m.centre[i]
     for i in range(size):
-        row, product = m.hessian[i * size : (i + 1) * size], 0.0
+        row = m.hessian[i * size : (i + 1) * size]
+        product = 0.0
         for j in range(len(row)):
             product += row[j] * m.delta[j]
         m.pull[i] = m.at_centre[i + 1] + product
@@ -55,7 +57,8 @@ def _add_batch(m: Estimator, along: float, factor: float) -> tuple[bool, float]:
     """Add `factor` times the batch's gradient at `c + along · δ`. Returns its slope along `δ`."""
     for i in range(len(m.probe)):
         m.probe[i] = m.centre[i] + along * m.delta[i]
-    finished, slope = call(m.batch, m.probe, m.output) > 0, 0.0
+    finished = call(m.batch, m.probe, m.output) > 0
+    slope = 0.0
     for i in range(len(m.probe)):
         m.pull[i] += factor * m.output[i + 1]
         slope += m.output[i + 1] * m.delta[i]
@@ -64,12 +67,14 @@ def _add_batch(m: Estimator, along: float, factor: float) -> tuple[bool, float]:
 
 @foreign
 def estimate(position: Pointer, out: Pointer, m: Estimator) -> None:
-    x, output = view(position, m.size), view(out, m.size + 1)
+    x = view(position, m.size)
+    output = view(out, m.size + 1)
     if not call(m.outer, x, output):
         return
     value = _expand(m)
     if len(m.rows):
-        random, second = m.random, 1 / EPSILON if len(m.hessian) else 0.0
+        random = m.random
+        second = 1 / EPSILON if len(m.hessian) else 0.0
         for k in range(len(m.rows)):
             m.rows[k] = m.first[k] + int(uniform(random) * m.span[k])
         for k in range(len(m.rows)):  # A loop of its own lets the reads from memory overlap.

@@ -24,7 +24,8 @@ def fewest(parameters: Iterable[Variable], rows: Rows) -> list[Variable]:
         return sum(math.prod(rows.shapes[variable]) for variable in variables)
 
     for node in reversed(list(toposort(list(chosen)))):
-        found, output = meaning(node), node.outputs[0]
+        found = meaning(node)
+        output = node.outputs[0]
         smooth = (found.kind is Kind.ENTRYWISE or found.moves) and found.piece is None
         if not (smooth and output in chosen and len(node.outputs) == 1):
             continue

@@ -27,12 +27,13 @@ class Plan(NamedTuple):
     design: Design
     n_rows: int
     approximation: Approximation
-    spread: np.ndarray  # Of each shared parameter, under that.
-    noise: float = 0.0  # Of an estimate near the centre, summed over the whitened coordinates.
+    spread: np.ndarray  # Each shared parameter spreads so far under the approximation.
+    # An estimate near the centre has so much, summed over the whitened coordinates.
+    noise: float = 0.0
     mends: int = 0  # How many plans of this chain have failed their check.
 
     def copy(self) -> "Plan":
-        """For one chain, or one check, to change."""
+        """Return a plan that one chain, or one check, may change."""
         near = self.approximation
         return self._replace(approximation=near._replace(fit=near.fit and own_copy(near.fit)))
 
@@ -42,8 +43,9 @@ class Plan(NamedTuple):
         return density if fit is None else Transported(density, fit)
 
     def estimates(self, passes: Passes, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Of the gradient at each row of `u`, in the chain's coordinates."""
-        density, tally = self.copy().open(passes.functions, passes.point), Tally()
+        """Estimate the gradient at each row of `u`, in the chain's coordinates."""
+        density = self.copy().open(passes.functions, passes.point)
+        tally = Tally()
         density.draw_from(Random.of(rng))
         gradients = evaluate_rows(density.foreign, tally, u)[:, 1:]
         passes.count += tally.n_passes
@@ -57,7 +59,7 @@ class Plan(NamedTuple):
         whitening: Whitening,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, float]:
-        """At `u`, where all rows give `totals`: a mask of the biased coordinates, and the noise."""
+        """Return a mask of the biased coordinates and the noise, where all rows give `totals`."""
         theta = passes.theta(self.approximation.to_model(u))
         exact = self._replace(
             expansion=Expansion(theta, totals, np.zeros(0)), design=Design.empty()

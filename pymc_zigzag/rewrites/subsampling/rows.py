@@ -83,8 +83,10 @@ class Rows:
         return _again(variable, [self.whole(source) for source in node.inputs])
 
     def _may_be_infinite(self, variable: Variable) -> bool:
-        """Now, or in another branch of a switch. Such a value could not be expanded about."""
-        suspects, stack, seen = [variable], [variable], set()
+        """Say whether a value is infinite in any branch of a switch, and so has no expansion."""
+        suspects = [variable]
+        stack = [variable]
+        seen = set()
         while stack:
             if (node := stack.pop().owner) is None or node in seen:
                 continue
@@ -139,8 +141,10 @@ class Rows:
 
     def _checked(self, node: Apply, axis: int, rows: Variable) -> Variable:
         """A check of all rows' parameters becomes one of the batch's. Assertions are left out."""
-        length, value = self.shapes[node.outputs[0]][axis], self.take(node.inputs[0], axis, rows)
-        stack, kept = list(node.inputs[1:]) if op_name(node) == "CheckParameterValue" else [], []
+        length = self.shapes[node.outputs[0]][axis]
+        value = self.take(node.inputs[0], axis, rows)
+        stack = list(node.inputs[1:]) if op_name(node) == "CheckParameterValue" else []
+        kept = []
         while stack:
             condition = stack.pop()
             shape, inner = self.shapes[condition], condition.owner
@@ -155,8 +159,9 @@ class Rows:
         return node.op(value, *kept) if kept else value
 
     def _gathered(self, variable: Variable, axis: int | None, rows: Variable | None) -> Variable:
-        """For any Op that moves entries: send their numbers through it, and see where they land."""
-        node, slots = variable.owner, operands(variable.owner)
+        """Send the entries' numbers through an Op that moves them, and see where they land."""
+        node = variable.owner
+        slots = operands(variable.owner)
         if any(v in self.moving for k, v in enumerate(node.inputs) if k not in slots):
             raise Entangled("a free variable chooses its rows")
 
@@ -186,10 +191,12 @@ class Rows:
     def _entries(self, source: Variable, flat: Variable) -> Variable:
         if source not in self.long:
             return self.whole(source).ravel()[flat]
-        shape, each = self.shapes[source], flat.ravel()
+        shape = self.shapes[source]
+        each = flat.ravel()
         index = [each // math.prod(shape[k + 1 :]) % n for k, n in enumerate(shape)]
         axis = shape.index(max(shape))
-        rows, index[axis] = index[axis] if len(shape) > 1 else each, pt.arange(each.shape[0])
+        rows = index[axis] if len(shape) > 1 else each
+        index[axis] = pt.arange(each.shape[0])
         taken = self.take(source, axis, rows)
         if taken.broadcastable[axis]:
             index[axis] = 0 * each

@@ -25,15 +25,16 @@ _log = logging.getLogger("pymc.zigzag")
 
 _QUIET = 5.0  # Seconds, after which a stage says how far it has come.
 _REACHES = (2.0, 2.0, 2.0, 30.0, 1000.0)  # Of the segments that are searched for jumps.
-_ROUNDS = 3  # Of expansions. A second is needed only where the first centre was off.
+# Each round makes an expansion. A second is needed only where the first centre was off.
+_ROUNDS = 3
 _NEAR = 1e4  # The mean square of a move in units of the curvature, which need not be definite.
 _ASTRAY = 10, 2  # A fall in logp that shows a false centre: a constant, and per coordinate.
-_DIRECTIONS, _SPREAD = 6, 2.0  # That score the rows, at three passes each; in standard deviations.
+_DIRECTIONS, _SPREAD = 6, 2.0  # So many directions score the rows, at so many standard deviations.
 _WALL_DIRECTIONS, _WALL_SPREAD = 4, 5.0  # Farther finds more walls, and some that do not matter.
 _HALVINGS, _ENDLESS = 12, 1e8  # On the way to a point with no density, a fall that is overflow.
 _SMALLEST_BATCH, _PAIRS = 64, 32  # Pairs of estimates measure the noise of each size.
 _QUIET_RATE, _NOISY_RATE = 1.5, 3.0  # Estimates per unit of time: always, and per unit of noise.
-_UPKEEP = 200, 5  # Of an estimate, in rows: a constant, and a multiple of the parameters.
+_UPKEEP = 200, 5  # An estimate costs so many rows, and so many more for each parameter.
 _HOPELESS = 1.5  # A size with this much more work than the best ends the search.
 _LEAST_GAIN = 1.5  # Below it the user is warned. It counts rows, which cost more in a batch.
 
@@ -44,12 +45,15 @@ def no_gain(why: str) -> Notice:
 
 class Preparation:
     def __init__(self, passes: Passes, options: Options) -> None:
-        self.passes, self.options, self.rng = passes, options, np.random.default_rng(0)
+        self.passes = passes
+        self.options = options
+        self.rng = np.random.default_rng(0)
         self.split, self.layout = passes.functions.split, passes.functions.target.layout
         self._outer_poll, passes.poll = passes.poll, self._poll
 
     def _say(self, stage: str) -> None:
-        self._stage, self._said = stage, time.monotonic()
+        self._stage = stage
+        self._said = time.monotonic()
         _log.info(
             "Subsampling %d rows: %s (%.0f passes so far)",
             self.passes.n_rows,
@@ -64,11 +68,13 @@ class Preparation:
 
     @np.errstate(all="ignore")
     def run(self, start: np.ndarray | None = None, plain: bool = False) -> Setup:
-        """For the mode above `start`, or above a jitter of the initial point.
+        """Set up for the mode above `start`, or above a jitter of the initial point.
 
         A `plain` estimate has no differences of gradients in it, and so cannot have their bias.
         """
-        passes, rng, x = self.passes, self.rng, self.layout.flatten(self.passes.point)
+        passes = self.passes
+        rng = self.rng
+        x = self.layout.flatten(self.passes.point)
         self._say("checking the rows")
         reaches = [np.where(self.layout.transformed_by(""), r, _REACHES[0]) for r in _REACHES]
         self._search([x + reach * rng.uniform(-1, 1, (2, len(x))) for reach in reaches])
@@ -99,7 +105,9 @@ class Preparation:
 
     def _expand(self, guess: Whitening, kinked: bool) -> Plan:
         """Newton's method from the mode `guess`, which moves on to where a hierarchy's mass is."""
-        passes, near, x = self.passes, Approximation(guess, None, []), guess.centre
+        passes = self.passes
+        near = Approximation(guess, None, [])
+        x = guess.centre
         for _ in range(_ROUNDS):
             points = near.to_model(near.draws(self.rng))
             spread = centre.spread_of(passes, x, points)
@@ -139,7 +147,8 @@ class Preparation:
 
     def _search(self, segments: list[np.ndarray]) -> bool:
         """Refuse a jump or a wall in any term. Returns whether a tall one has kinks."""
-        (rows, terms), kinked = self._on_some_rows(self.rng), False
+        (rows, terms) = self._on_some_rows(self.rng)
+        kinked = False
         for name, term, share in terms:
 
             def at(x: np.ndarray, share: float = share) -> Values:
@@ -216,7 +225,8 @@ class Preparation:
         proportion to it make the noise least. The second result is what all rows give at the first
         point.
         """
-        start, scores = expansion.centre, [np.zeros(n, np.float32) for n in self.passes.lengths]
+        start = expansion.centre
+        scores = [np.zeros(n, np.float32) for n in self.passes.lengths]
         moves = [self.passes.theta(point) - start for point in x]
         totals = np.zeros((len(moves), len(start) + 1))
         for term, span, on_chunk in self.passes.chunks():
@@ -235,8 +245,10 @@ class Preparation:
     def _choose_batch(self, plan: Plan, classes: Classes) -> tuple[Plan, float]:
         """The size that was asked for or is cheapest, and its work per unit of time."""
         near = plan.approximation
-        whitening, u = near.whitening(), near.draws(self.rng, count=_PAIRS)
-        best, size = (plan, np.inf), self.options.batch_size or _SMALLEST_BATCH
+        whitening = near.whitening()
+        u = near.draws(self.rng, count=_PAIRS)
+        best = (plan, np.inf)
+        size = self.options.batch_size or _SMALLEST_BATCH
         while True:
             plan = plan._replace(design=Design.of(classes, size))
             first, second = np.split(plan.estimates(self.passes, np.vstack([u, u]), self.rng), 2)

@@ -58,7 +58,8 @@ class SubsampledSource(Source):
         if options.may_transport:
             load_loops()
         # PyMC's workers have no other way to hand a set-up to each other.
-        self._home, self._folder = os.getpid(), Path(tempfile.mkdtemp(prefix="zigzag-"))
+        self._home = os.getpid()
+        self._folder = Path(tempfile.mkdtemp(prefix="zigzag-"))
         weakref.finalize(self, _remove, self._folder, self._home)
 
     def needs_setup(self, tune: bool) -> bool:
@@ -67,7 +68,8 @@ class SubsampledSource(Source):
     def set_up(self, point: Point, poll: Poll) -> Setup:
         def prepare() -> Setup:
             passes = Passes(self.functions, point, poll)
-            passes.count += 1 + bool(self.target.model.deterministics)  # Those for the shapes.
+            # Finding the shapes took these.
+            passes.count += 1 + bool(self.target.model.deterministics)
             return Preparation(passes, self.options).run()
 
         if os.getpid() == self._home or not self._folder.is_dir():

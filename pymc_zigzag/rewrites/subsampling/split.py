@@ -74,7 +74,8 @@ class Split:
     def __init__(
         self, model: Model, variables: Sequence[Variable], point: Point, batch_size: int | None
     ) -> None:
-        self.model, self.variables = model, list(variables)
+        self.model = model
+        self.variables = list(variables)
         given = {v: np.asarray(point[v.name]) for v in model.value_vars}
         self.written = terms_on_all_rows(model, given)
         self.read = canonical(self.written.values())
@@ -101,7 +102,8 @@ class Split:
                 self._add(name, term, name in priors)
             else:
                 self.exact.append((name, term))
-        self.data, self.parameters = self._rows.data, fewest(self._rows.parameters, self._rows)
+        self.data = self._rows.data
+        self.parameters = fewest(self._rows.parameters, self._rows)
         self.shapes = [self._rows.shapes[parameter] for parameter in self.parameters]
         if self.terms and batch_size is not None and batch_size > self.n_rows:
             raise ValueError(
@@ -161,7 +163,8 @@ class Split:
         ]
 
     def _add(self, name: str, term: Variable, is_prior: bool) -> None:
-        rows, is_long = self._rows, self._rows.length(term) >= _FEWEST_ROWS
+        rows = self._rows
+        is_long = self._rows.length(term) >= _FEWEST_ROWS
         before = dict(rows.data), dict(rows.parameters)
         try:
             rows.focus([term], _FEWEST_ROWS)
@@ -177,7 +180,8 @@ class Split:
         self.n_rows += sum(part.length for part in terms)
 
     def _term(self, name: str, part: Sum) -> Term:
-        rows, index = self._rows, pt.lvector()
+        rows = self._rows
+        index = pt.lvector()
         length = part.length(rows)
         rows.focus([part.variable], length / 2 + 0.5 if length >= _FEWEST_ROWS else _FEWEST_ROWS)
         return Term(name, length, index, part.batch(rows, index).astype("float64"))

@@ -34,7 +34,9 @@ class Sum(NamedTuple):
 
     def batch(self, rows: Rows, index: Variable) -> Variable:
         """The part of each row in `index`."""
-        (source, axis), node, weight = self.along(rows), self.variable.owner, self.weight
+        (source, axis) = self.along(rows)
+        node = self.variable.owner
+        weight = self.weight
         each = rows.take(source, axis, index) if source.ndim else rows.whole(source)[None]
         if weight is not None and not self.contracted:
             each *= rows.take(weight, axis, index) if weight.ndim else rows.whole(weight)
@@ -48,13 +50,15 @@ class Sum(NamedTuple):
 
 
 def sums_in(term: Variable, rows: Rows) -> tuple[Variable, list[Sum]]:
-    """For a short term that `rows` is focused on: the rest of it, and its sums.
+    """Split a short term, on which `rows` is focused, into its sums and the rest.
 
     The term must be linear in them, so their weights are its gradient.
     """
     nodes = list(toposort([term]))
     contracted = {node.outputs[0] for node in nodes if _contracts(node, rows)}
-    above, found, stack = descendants(nodes, contracted), {}, [term]
+    above = descendants(nodes, contracted)
+    found = {}
+    stack = [term]
     while stack:
         variable = stack.pop()
         node = variable.owner

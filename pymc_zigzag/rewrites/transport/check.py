@@ -16,13 +16,14 @@ from pymc_zigzag.rewrites.transport.factor.map import Transport
 from pymc_zigzag.rewrites.transport.fit.mass import ModeWatch
 
 _PROBES, _REACH = 4, 4.0  # Pairs of points around the chain, and how many sds away.
-_RUNGS = 17  # On the way to such a point. In a funnel, latent variables must follow closely.
-_ROUNDING = 1e-3  # In standard deviations, of the way there and back.
+# So many points lie on the way to such a one. In a funnel, latent variables must follow closely.
+_RUNGS = 17
+_ROUNDING = 1e-3  # The way there and back may err by so many standard deviations.
 _HOPELESS = 100.0  # A logp this far below the chain's, per root of the dimension, is overflow.
 
 
 class TransportCheck(Check):
-    """With a `log_mass` that the posterior is known to have, it also checks the chain's mode."""
+    """Given a `log_mass` that the posterior is known to have, this also checks the chain's mode."""
 
     def __init__(self, seed: int, log_mass: float = -np.inf) -> None:
         super().__init__(seed)
@@ -39,7 +40,8 @@ class TransportCheck(Check):
         if not (isinstance(density, Transported) and self.is_due(scene, moment, 2 * _PROBES)):
             return None
         transport, layout, u = density.fit.transport, density.layout, scene.engine.anchor.x
-        hyper, x = transport.map.hyper, transport(u)
+        hyper = transport.map.hyper
+        x = transport(u)
         gap = np.abs(transport.backward(x, layout) - u)[transport.map.latent]
         if not (gap < _ROUNDING * (1 + np.abs(u[transport.map.latent]))).all():
             names = quoted(layout.owners(np.isin(np.arange(len(u)), transport.map.latent)))
@@ -66,7 +68,7 @@ class TransportCheck(Check):
 
 
 def _first_lost(transport: Transport, u: np.ndarray, probe: np.ndarray) -> np.ndarray:
-    """On the way to `probe`, the first point with no value. Its latent part is the last's."""
+    """Find the first point towards `probe` with no value, and lend it the last latent values."""
     points = transport(np.linspace(u, probe, _RUNGS))
     first = int(np.argmin(np.isfinite(points).all(axis=1)))
     points[first, transport.map.latent] = points[max(first - 1, 0), transport.map.latent]

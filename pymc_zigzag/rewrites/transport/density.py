@@ -62,7 +62,8 @@ class Transported(Density):
         is_due = any(windows.start < count <= windows.count for count in _REFITS)
         if not (self.roles and self.fit.approximate and is_due):
             return False
-        draws, transport = windows.recent(), self.fit.transport
+        draws = windows.recent()
+        transport = self.fit.transport
         if not is_called_for(self.fit, draws):
             return False
         values = self.target.values({**self.fit.origin.point, **self.binding.held()})
@@ -86,7 +87,8 @@ class _Adaptation(Adaptation):
 
     def __init__(self, options: Options, layout: Layout, fit: Fit) -> None:
         super().__init__(options, layout)
-        self.hyper, self.latent = fit.transport.map.hyper, np.sort(fit.transport.map.latent)
+        self.hyper = fit.transport.map.hyper
+        self.latent = np.sort(fit.transport.map.latent)
         self.near = fit.hyper.within(self.hyper, layout.size)._replace(centre=fit.start)
         self.is_decoupled = fit.is_decoupled
         self.is_exact = not (fit.approximate or fit.is_decoupled)

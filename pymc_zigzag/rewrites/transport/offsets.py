@@ -50,8 +50,9 @@ class _Form(NamedTuple):
 
 
 def _form_of(model: Model, rv: Variable) -> _Form | None:
-    """None unless `rv` has a law with a learnt scale, or is a walk whose steps have one."""
-    value, is_walk = model.rvs_to_values[rv], isinstance(rv.owner.op, RandomWalkRV)
+    """Return None unless `rv` has a law with a learnt scale, or is a walk whose steps have one."""
+    value = model.rvs_to_values[rv]
+    is_walk = isinstance(rv.owner.op, RandomWalkRV)
     law = (rv.owner.inputs[1] if is_walk else rv).owner
     standard = next((form for kind, form in _STANDARD.items() if isinstance(law.op, kind)), None)
     transform = type(model.rvs_to_transforms.get(rv)).__name__
@@ -79,7 +80,8 @@ def _form_of(model: Model, rv: Variable) -> _Form | None:
         first = value[..., :1]
         (start,) = model.replace_rvs_by_values([pm.logp(rv.owner.inputs[0], first[..., 0])])
         offset = pt.concatenate([first, offset], axis=-1)
-        effect, logp = pt.concatenate([first, effect], axis=-1).cumsum(axis=-1), logp + start.sum()
+        effect = pt.concatenate([first, effect], axis=-1).cumsum(axis=-1)
+        logp = logp + start.sum()
     effect = pt.specify_shape(effect, value.type.shape)
     return _Form(offset, effect, logp, pt.second(own, pt.log(scale)).sum())
 
@@ -90,13 +92,17 @@ class Offsets(Reparameterization):
     format, is_identity = None, False
 
     def __init__(self, model: Model, variables: Sequence[Variable], layout: Layout) -> None:
-        self.variables, self.layout, self.names = list(variables), layout, []
+        self.variables = list(variables)
+        self.layout = layout
+        self.names = []
         others = set(model.value_vars) - set(variables)
-        effects: dict[Variable, Variable] = {}  # As functions of the offsets.
-        offsets: dict[Variable, Variable] = {}  # As functions of the effects.
-        terms, log_jacobian = [], pt.zeros(())
+        effects: dict[Variable, Variable] = {}  # These are functions of the offsets.
+        offsets: dict[Variable, Variable] = {}  # These are functions of the effects.
+        terms = []
+        log_jacobian = pt.zeros(())
         for rv in model.free_RVs:  # Parents come before their children.
-            form, value = _form_of(model, rv), model.rvs_to_values[rv]
+            form = _form_of(model, rv)
+            value = model.rvs_to_values[rv]
             if form and not others.intersection(graph_inputs(form)):
                 effect, logp, part = rebuilt(form[1:], given=effects)
                 offsets[value], effects[value] = form.offset, effect

@@ -39,7 +39,8 @@ class RecentringSource(TransportSource):
         setup = super().set_up(point, poll)
         if not setup.plan.necks:
             return setup
-        necks, n_grad = quoted(setup.plan.necks), setup.n_grad
+        necks = quoted(setup.plan.necks)
+        n_grad = setup.n_grad
         try:
             second = None if self.options.skeleton else self._set_up_second(point, poll)
         except Exception:

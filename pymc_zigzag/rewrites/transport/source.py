@@ -54,7 +54,9 @@ def find_transport(
 def _search(fitter: Fitter, options: Options) -> tuple[Setup, float, Fit | None]:
     """Also return the log of a mass that the posterior has, and any fit that did not pay."""
     fit = None
-    forced, roles, log_mass = options.precondition == "transport", fitter.roles, -np.inf
+    forced = options.precondition == "transport"
+    roles = fitter.roles
+    log_mass = -np.inf
     latent, hyper = quoted(roles.names(roles.latent)), quoted(roles.names(roles.hyper))
     found = f"{latent or 'nothing'} given the hyperparameters {hyper}" if hyper else latent
     try:
@@ -106,8 +108,8 @@ def own_copy(fit: Fit) -> Fit:
 
 
 class Plan(NamedTuple):
-    fit: Fit | None  # Of the chain's own mode.
-    shared: Fit | None  # That of the initial point.
+    fit: Fit | None  # This one is made at the chain's own mode.
+    shared: Fit | None  # This one is made from the initial point.
     log_mass: float  # What the latter shows the posterior to have, whether it pays or not.
     spare: Fit | None  # A fit that was not expected to pay.
     restarts: int = 0
@@ -127,7 +129,8 @@ class TransportSource(Source):
         return tune or self.options.precondition == "transport"
 
     def set_up(self, point: Point, poll: Poll) -> Setup:
-        given, model = self.target.values(point), self.open(point)
+        given = self.target.values(point)
+        model = self.open(point)
         fitter = Fitter(self.roles, given, model.foreign, poll)
         (fit, _, notices, _), log_mass, spare = _search(fitter, self.options)
         with np.errstate(all="ignore"):
@@ -142,7 +145,8 @@ class TransportSource(Source):
     def climb(self, plan: AnyPlan, point: Point, rng: np.random.Generator, poll: Poll) -> Setup:
         if plan.fit is None:
             return Setup(plan, 0, [])
-        layout, model = self.layout, self.open(point)
+        layout = self.layout
+        model = self.open(point)
         plain, mapped = (
             Evaluator(f, poll) for f in (model.foreign, plan.fit.transport.around(model.foreign))
         )
@@ -152,7 +156,8 @@ class TransportSource(Source):
         setup = Setup(plan._replace(fit=fit), 0, [])
         if not same:
             there = {**point, **layout.split(fit.transport(fit.start))}
-            setup = TransportSource.set_up(self, there, poll)  # In the same form of the model.
+            # The form of the model stays the same.
+            setup = TransportSource.set_up(self, there, poll)
         own = plan._replace(fit=setup.plan.fit)
         return Setup(own, setup.n_grad + plain.count + mapped.count, setup.notices)
 

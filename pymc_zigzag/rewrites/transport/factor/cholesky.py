@@ -33,9 +33,13 @@ class Factor(Struct):
 @vectorised
 def factorise(factor: Factor) -> float:
     """Turn `Q` into `L`, and each right-hand side into `L⁻¹` times it. Returns `log det L`."""
-    start, target, value, done = factor.start, factor.target, factor.value, np.uint64(0)
+    start = factor.start
+    target = factor.target
+    value = factor.value
+    done = np.uint64(0)
     for j in range(factor.dense):
-        first, end = np.uint64(start[j]), np.uint64(start[j + 1])
+        first = np.uint64(start[j])
+        end = np.uint64(start[j + 1])
         inverse = value[first] = 1 / math.sqrt(value[first])
         for a in range(first + _ONE, end):
             value[a] *= inverse
@@ -58,7 +62,8 @@ def factorise(factor: Factor) -> float:
     for j in range(len(start) - 1):
         product *= value[start[j]]
         if not 1e-100 < product < 1e100:  # A logarithm for every pivot would double the time.
-            log_determinant, product = log_determinant - math.log(product), 1.0
+            log_determinant = log_determinant - math.log(product)
+            product = 1.0
     return log_determinant - math.log(product)
 
 
@@ -79,11 +84,9 @@ def sweep_back(factor: Factor) -> None:
 
     left = np.uint64(len(target))
     for j in range(factor.dense - 1, -1, -1):
-        first, end, count = (
-            np.uint64(start[j]),
-            np.uint64(start[j + 1]),
-            np.uint64(factor.listed[j]),
-        )
+        first = np.uint64(start[j])
+        end = np.uint64(start[j + 1])
+        count = np.uint64(factor.listed[j])
         left -= count * (end - first) - ((count * (count + _ONE)) >> _ONE)
         done = left
         for a in range(first + _ONE, first + _ONE + count):
@@ -106,7 +109,8 @@ def solve_transposed(factor: Factor, vector: np.ndarray) -> None:
     """Replace `vector` by `L⁻ᵀ` times it."""
     start, row, value, border = factor.start, factor.row, factor.value, factor.border
     for j in range(len(vector) - 1, -1, -1):
-        first, total = np.uint64(start[j]), vector[j]
+        first = np.uint64(start[j])
+        total = vector[j]
         for a in range(first + _ONE, np.uint64(start[j + 1] - border)):
             total -= value[a] * vector[row[a]]
         vector[j] = total * value[first]

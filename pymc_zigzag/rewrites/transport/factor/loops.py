@@ -30,8 +30,8 @@ class CompiledMap(Context):
     inputs: Vector
     tape: Replay
     results: Indices
-    ends: Indices  # For each node, where its entries end.
-    place: Indices  # Of each entry in the factor.
+    ends: Indices  # Each node's entries end here.
+    place: Indices  # Each entry has this place in the factor.
     coefficient: Vector
     factor: Factor
     log_determinant: float = math.nan  # NaN says that the factor is out of date.
@@ -67,7 +67,8 @@ def _factorise_at(m: CompiledMap, u: np.ndarray) -> None:
         value[k] = 0.0
     first = np.uint64(0)
     for k in range(len(nodes)):
-        node, end = nodes[k], np.uint64(m.ends[k])
+        node = nodes[k]
+        end = np.uint64(m.ends[k])
         for e in range(first, end):
             value[m.place[e]] += m.coefficient[e] * node
         first = end
@@ -86,15 +87,19 @@ def _low_rank(m: CompiledMap, u: np.ndarray) -> tuple[float, float, float, float
     vv = vc = vu = 0.0
     for j in range(len(m.y)):
         c, v = _borders(m.factor, j)
-        vv, vc, vu = vv + v * v, vc + v * c, vu + v * u[m.latent[j]]
+        vv = vv + v * v
+        vc = vc + v * c
+        vu = vu + v * u[m.latent[j]]
     beta = 1.0 / (1.0 + vv)
     return beta / (1.0 + math.sqrt(beta)), beta, vc, vu
 
 
 @foreign
 def forward(position: Pointer, out: Pointer, m: CompiledMap) -> None:
-    """From `u = (h, ξ)` to `log |du/dx|` and then the model's coordinates."""
-    u, factor, border = view(position, len(m.hyper) + len(m.y)), m.factor, m.factor.border
+    """Map `u = (h, ξ)` to `log |du/dx|` and then the model's coordinates."""
+    u = view(position, len(m.hyper) + len(m.y))
+    factor = m.factor
+    border = m.factor.border
     if not _is_factorised(m, u):
         _factorise_at(m, u)
     out[0], m.evaluations = m.log_determinant, 1
@@ -117,7 +122,9 @@ def forward(position: Pointer, out: Pointer, m: CompiledMap) -> None:
 @foreign
 def transported(position: Pointer, out: Pointer, both: Composition) -> None:
     """`-V` and its gradient."""
-    m, u, output = both.map, view(position, len(both.x)), view(out, len(both.mapped))
+    m = both.map
+    u = view(position, len(both.x))
+    output = view(out, len(both.mapped))
     call(both.forward, u, both.mapped)
     if not math.isfinite(both.mapped[0]):
         for k in range(len(output)):
@@ -153,9 +160,11 @@ def _pull_back_latent(m: CompiledMap, u: np.ndarray, gradient: np.ndarray) -> No
 def _pull_back_hyper(m: CompiledMap, gradient: np.ndarray) -> None:
     """Go on from `_pull_back_latent`, back through the factorisation and the tape."""
     cholesky.sweep_back(m.factor)
-    first, bar = np.uint64(0), m.tape.bar
+    first = np.uint64(0)
+    bar = m.tape.bar
     for k in range(len(bar)):
-        total, end = 0.0, np.uint64(m.ends[k])
+        total = 0.0
+        end = np.uint64(m.ends[k])
         for e in range(first, end):
             total += m.coefficient[e] * m.factor.bar[m.place[e]]
         bar[k], first = total, end
@@ -170,13 +179,18 @@ def _pull_back_hyper(m: CompiledMap, gradient: np.ndarray) -> None:
 @inner
 def _pull_back_low_rank(m: CompiledMap, u: np.ndarray, gradient: np.ndarray) -> None:
     alpha, beta, vc, vu = _low_rank(m, u)
-    factor, along, root = m.factor, 0.0, math.sqrt(beta)
+    factor = m.factor
+    along = 0.0
+    root = math.sqrt(beta)
     for j in range(len(m.y)):
         along += _borders(factor, j)[1] * m.y_bar[j]
-    alpha_slope = -0.5 * beta * beta * (2.0 + root) / ((1.0 + root) * (1.0 + root))  # In v·v.
+    # It is the slope in v·v.
+    alpha_slope = -0.5 * beta * beta * (2.0 + root) / ((1.0 + root) * (1.0 + root))
     radial = beta - 2.0 * along * (alpha_slope * vu - beta * beta * vc)
     for j in range(len(m.y)):
-        (c, v), own, end = _borders(factor, j), m.y_bar[j], factor.start[j + 1]
+        (c, v) = _borders(factor, j)
+        own = m.y_bar[j]
+        end = factor.start[j + 1]
         factor.bar[end - 2] = own - beta * along * v
         factor.bar[end - 1] = (
             radial * v

@@ -98,7 +98,7 @@ class Transport(Reparameterization):
         return Transport, (self.map, self.pattern)
 
     def take_numbers(self, map: Map) -> None:
-        """Those of a map with the same pattern."""
+        """Take the numbers of a map with the same pattern."""
         self.map.coefficient[:], self.map.constant[:] = map.coefficient, map.constant
         self._compiled.log_determinant = np.nan
 
@@ -130,10 +130,12 @@ class Transport(Reparameterization):
     def backward(self, x: np.ndarray, layout: Layout) -> np.ndarray:
         """The inverse, for one point. `loops.py` has the symbols."""
         self(u := unwarp(x, layout, self.map.hyper))
-        (start, row, *_, border), value = self.pattern, self._factor.value.copy()
+        (start, row, *_, border) = self.pattern
+        value = self._factor.value.copy()
         with np.errstate(all="ignore"):
             value[start[:-1]] **= -1
-            y, c = np.append(self.columns(u), np.zeros(border)), value[start[1:] - border]
+            y = np.append(self.columns(u), np.zeros(border))
+            c = value[start[1:] - border]
             xi = np.add.reduceat(value * y[row], start[:-1]) - c
             if border == 2:
                 v = value[start[1:] - 1]

@@ -22,8 +22,8 @@ PANEL = 4
 
 
 class Corner(Struct):
-    size: int  # Its columns.
-    width: int  # Its rows, with the right-hand sides and the padding.
+    size: int  # The corner has so many columns.
+    width: int  # It has so many rows, with the right-hand sides and the padding.
     first: int
     block: Vector  # Flat.
     bar: Vector  # A derivative in each entry.
@@ -42,7 +42,8 @@ def _subtract_vector(
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
     ) -> ir.Value:
-        data, kind = context.make_array(array)(context, builder, args[0]).data, _VECTOR
+        data = context.make_array(array)(context, builder, args[0]).data
+        kind = _VECTOR
 
         def place(index: ir.Value) -> ir.Value:
             return builder.bitcast(builder.gep(data, [index]), kind.as_pointer())
@@ -67,7 +68,7 @@ _VECTOR, _LANE = ir.VectorType(ir.DoubleType(), PANEL), ir.IntType(32)
 def _subtract(
     array: Vector, width: int, goal: int, source: int, start: int, factors: tuple[float, ...]
 ) -> None:
-    """From row `goal`, four rows from `source` on with these factors, from column `start` on."""
+    """Subtract multiples of four rows, from `source` on, from row `goal` beyond `start`."""
     if factors[0] != 0.0 or factors[1] != 0.0 or factors[2] != 0.0 or factors[3] != 0.0:
         for b in range(start, width, PANEL):
             at = source * width + b
@@ -94,7 +95,8 @@ def factorise(corner: Corner) -> None:
                 own[b] *= inverse
             own[0] = inverse
             for a in range(k + 1, min(after, corner.size)):
-                source, goal = own[a - k :], block[(first + a) * width :][a:width]
+                source = own[a - k :]
+                goal = block[(first + a) * width :][a:width]
                 factor = source[0]
                 for b in range(len(goal)):
                     goal[b] -= factor * source[b]
@@ -117,14 +119,18 @@ def sweep_back(corner: Corner) -> None:
             _subtract(bar, width, k, first + a, after, _four(block, k * width + a, 1))
         if j < 0:
             continue
-        own, back = block[k * width :][j + 1 : width], bar[k * width + j + 1 :]
+        own = block[k * width :][j + 1 : width]
+        back = bar[k * width + j + 1 :]
         for a in range(after - j - 1):  # The rest of its own panel.
-            done, factor, total = bar[(k + 1 + a) * width + j + 1 :], own[a], 0.0
+            done = bar[(k + 1 + a) * width + j + 1 :]
+            factor = own[a]
+            total = 0.0
             for b in range(len(own)):
                 back[b] -= factor * done[b]
                 total += done[b] * own[b] * (b >= after - j - 1)
             back[a] -= total
-        inverse, total = block[k * width + j], 0.0
+        inverse = block[k * width + j]
+        total = 0.0
         for b in range(len(own)):
             back[b] *= inverse
             total += back[b] * own[b]

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import spilu
 from pymc_zigzag.rewrites.transport.factor.panels import PANEL, Corner
 from pymc_zigzag.rewrites.transport.factor.tape import TooLarge
 
-MOST_UPDATES = 20_000_000  # Per factorisation, at 4 bytes and about a nanosecond each.
+MOST_UPDATES = 20_000_000  # Each update takes 4 bytes and about a nanosecond.
 _HUB = 10  # Times the root of the size: a degree from which minimum degree would be slow.
 _DENSE_SHARE = 0.7  # From this share of entries on, the last columns are faster taken as dense.
 # What a column costs in a panel, in listed updates: per entry of the corner, per row, and once.
@@ -55,10 +55,12 @@ class Pattern(NamedTuple):
 
     def block(self) -> tuple[Corner, np.ndarray, np.ndarray]:
         """Room for the panels, the entries that go there, and their places."""
-        columns, size = self.in_panels, len(self.start) - 1
+        columns = self.in_panels
+        size = len(self.start) - 1
         first, width = (-(-n // PANEL) * PANEL for n in (len(columns), self.corner + self.border))
         line = np.full(size, -1)
-        line[columns], line[self.dense :] = np.arange(len(columns)), first + np.arange(self.corner)
+        line[columns] = np.arange(len(columns))
+        line[self.dense :] = first + np.arange(self.corner)
         line = np.repeat(line, np.diff(self.start))
         entry = np.flatnonzero((line >= 0) & (self.row >= self.dense))
         corner = Corner(size=self.corner, width=width, first=first)
@@ -103,7 +105,8 @@ def analyse(
     dense, updates, lists = size, 0.0, []
     for j, own in enumerate(below):
         if dense == size and len(own) >= _DENSE_SHARE * (size - j - 1):
-            dense, updates = j, updates + _cost_of_corner(size - j)
+            dense = j
+            updates = updates + _cost_of_corner(size - j)
         if j < dense:
             updates += len(own) * (len(own) + 1) / 2
             if own:  # Elimination hands a column's rows to the first of them.
@@ -117,7 +120,8 @@ def analyse(
         )
     start = np.cumsum([0, *map(len, lists)])
     rows = np.array([i for own in lists for i in own])
-    entry, owner = np.arange(start[dense]), np.repeat(np.arange(dense), np.diff(start[: dense + 1]))
+    entry = np.arange(start[dense])
+    owner = np.repeat(np.arange(dense), np.diff(start[: dense + 1]))
     in_corner = np.bincount(owner, rows[entry] >= dense, dense).astype(int) - border
     by_panels = in_corner * (in_corner + 1 + 2 * border) / 2 > _cost_in_panel(size - dense + border)
     listed = np.diff(start[: dense + 1]) - 1 - border - in_corner * by_panels

@@ -62,7 +62,8 @@ class Tape:
     ) -> np.ndarray:
         keys = a * float(2**24) + b + 1j * np.nan_to_num(c)
         if len(keys) and (keys == keys[0]).all():
-            distinct, which = keys[:1], np.zeros(len(keys), np.int64)
+            distinct = keys[:1]
+            which = np.zeros(len(keys), np.int64)
         else:
             distinct, which = np.unique(keys, return_inverse=True)
         if self.first + len(self._nodes) + len(distinct) > MOST_NODES:
@@ -82,7 +83,8 @@ class Tape:
 
     def nodes(self, a: Scalars) -> np.ndarray:
         """Nodes that hold the entries whole, coefficients and all."""
-        node, new = a.node.copy(), a.coefficient != 1
+        node = a.node.copy()
+        new = a.coefficient != 1
         node[new] = self._add_nodes(ADD, node[new], node[new], a.coefficient[new] - 1)
         return node
 
@@ -150,8 +152,8 @@ class Replay(Struct):
 
     code: Indices  # Flat.
     constant: Vector
-    value: Vector  # Of each node.
-    slope: Vector  # Of each function, which `replay` leaves for `replay_back`.
+    value: Vector  # Each node has one.
+    slope: Vector  # `replay` leaves each function's slope here for `replay_back`.
     bar: Vector  # A derivative in each node.
 
 
@@ -216,7 +218,10 @@ def replay_back(tape: Replay) -> None:
     code, constant, value, slope, bar = tape.code, tape.constant, tape.value, tape.slope, tape.bar
     first = len(value) - len(constant)
     for k in range(len(constant) - 1, -1, -1):
-        operation, a, b, own = code[3 * k], code[3 * k + 1], code[3 * k + 2], bar[first + k]
+        operation = code[3 * k]
+        a = code[3 * k + 1]
+        b = code[3 * k + 2]
+        own = bar[first + k]
         if own == 0.0:
             continue
         if operation == MUL:

@@ -32,7 +32,8 @@ def warp(packed: Scalars, tape: Tape) -> tuple[Scalars, Scalars]:
         last = row.stop - 1
         rest = packed.take([last])  # The log of the length that the row has left.
         for j in range(row.start, last):
-            u, jacobian = packed.take([j]), tape.add(jacobian, rest)
+            u = packed.take([j])
+            jacobian = tape.add(jacobian, rest)
             result.coefficient[[j]], result.node[[j]] = tape.mul(
                 tape.apply(EXP, rest), tape.apply(TANH, u)
             )

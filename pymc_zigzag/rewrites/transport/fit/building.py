@@ -31,14 +31,15 @@ class Numbers(NamedTuple):
     """What a fit sets."""
 
     parts: np.ndarray  # The coefficients of the Gaussian terms, and then those of each other term.
-    constant: np.ndarray  # Of the tape.
+    constant: np.ndarray  # These are the tape's constants.
 
 
 class MapBuilder:
-    """It does not change once it is made, so chains can share it."""
+    """A builder does not change once it is made, so chains can share it."""
 
     def __init__(self, roles: Roles, given: Values, model: Evaluate) -> None:
-        reader, layout = Reader(roles, given), roles.layout
+        reader = Reader(roles, given)
+        layout = roles.layout
         spans = dict(zip(roles.variables, (span for _, span in layout.spans), strict=True))
         hyper, latent = (
             np.array([i for v in group for i in range(spans[v].start, spans[v].stop)], np.int64)
@@ -53,9 +54,10 @@ class MapBuilder:
                 x = layout.flatten({variable.name: value for variable, value in given.items()})
                 self.unread = UnreadTerms(reader, unread, functools.partial(self._slopes, model), x)
         self.is_exact = not (self.likelihoods or unread)
-        # Of one fit, about.
+        # One fit takes about so many evaluations.
         self.evaluations = max([1, *(1 + 2 * t.entries.shape[1] ** 2 for t in self.likelihoods)])
-        self.model_cost, self.held = _model_cost(reader), reader.held
+        self.model_cost = _model_cost(reader)
+        self.held = reader.held
         self._grams = [term.gram for term in (*self.likelihoods, self.unread) if term]
         self._fixed = np.concatenate([np.zeros(0), *(part.coefficient for part in fixed)])
         parts: list = [assembly.NO_ENTRIES, *fixed, *self._grams]
@@ -66,7 +68,9 @@ class MapBuilder:
         size = len(reader.before)
         self.order = choose_order(row[row >= 0], column[row >= 0], size)
         rank = np.empty(size + 2, np.int64)
-        rank[self.order], rank[ONE], rank[assembly.LOW_RANK] = np.arange(size), size, size + 1
+        rank[self.order] = np.arange(size)
+        rank[ONE] = size
+        rank[assembly.LOW_RANK] = size + 1
         row, column = np.maximum(rank[row], rank[column]), np.minimum(rank[row], rank[column])
         keys, self._slot = np.unique((node * size + column) * (size + 2) + row, return_inverse=True)
         rest, row = np.divmod(keys, size + 2)
@@ -127,7 +131,9 @@ class MapBuilder:
 
     def _read_part(self, numbers: Numbers, nodes: np.ndarray) -> sparse.csr_array:
         """`Q`, with `-b` in a last column, from the first terms' numbers."""
-        map, size, slots = self.map, len(self.order), self._slot[: len(numbers.parts)]
+        map = self.map
+        size = len(self.order)
+        slots = self._slot[: len(numbers.parts)]
         order = np.append(self.order, [size, size + 1])
         row, column = order[map.row[slots]], order[map.column[slots]]
         value = numbers.parts * nodes[map.node[slots]] * np.where(row == size, -1, 1)
@@ -135,8 +141,9 @@ class MapBuilder:
         return (lower + lower.T - sparse.diags_array(lower.diagonal())).tocsr()[:size, : size + 1]
 
     def _slopes(self, model: Evaluate, x: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """As `unread.Slopes`. The latent variables of a walk are its running sums."""
-        walking, points = np.flatnonzero(self._before >= 0), np.tile(x, (len(moves), 1))
+        """This is an `unread.Slopes`. The latent variables of a walk are its running sums."""
+        walking = np.flatnonzero(self._before >= 0)
+        points = np.tile(x, (len(moves), 1))
         points[:, self._latent] += moves
         points[:, self._latent[walking]] -= moves[:, self._before[walking]]
         gradient = -model(points)[:, 1 + self._latent]
@@ -153,7 +160,9 @@ class MapBuilder:
         held = np.concatenate([np.zeros(len(self._fixed), bool), *cut])
         if not held.any():
             return None
-        map, size, slots = self.with_numbers(numbers), len(y), self._slot[held]
+        map = self.with_numbers(numbers)
+        size = len(y)
+        slots = self._slot[held]
         row, column = map.row[slots], map.column[slots]
         pull = sum(
             np.bincount(own, numbers.parts[held] * y[other], size)

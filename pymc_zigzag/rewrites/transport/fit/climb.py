@@ -22,7 +22,9 @@ def climb(
     marginal. Without likelihood terms the latent variables then have one mode, and the map is right
     at any hyperparameters.
     """
-    map, u, same = fit.transport.map, np.zeros(len(x)), True
+    map = fit.transport.map
+    u = np.zeros(len(x))
+    same = True
     if len(map.hyper):
         marginal = restricted(mapped, map.hyper, u)
         own = fit.hyper._replace(centre=unwarp(x, layout, map.hyper)[map.hyper])
@@ -30,13 +32,15 @@ def climb(
             own = fit.hyper._replace(centre=fit.hyper.position(rng.normal(size=len(map.hyper))))
         own = laplace(marginal, own, "dense", rng) or own._replace(centre=descend(marginal, own))
         same = np.abs(fit.hyper.inverse(own.centre - fit.hyper.centre)).max() < _SAME_HYPER
-        fit, u[map.hyper] = fit._replace(hyper=own), own.centre
+        fit = fit._replace(hyper=own)
+        u[map.hyper] = own.centre
     if not fit.approximate:
         return fit._replace(start=u), True
 
     jittered = fit.transport(u)
     jittered[map.latent] = x[map.latent]
-    conditional, xi = restricted(mapped, map.latent, u), fit.transport.backward(jittered, layout)
+    conditional = restricted(mapped, map.latent, u)
+    xi = fit.transport.backward(jittered, layout)
     if np.isfinite(conditional(xi[None, map.latent])).all():
         top = descend(
             conditional, Whitening.diagonal(xi[map.latent], np.ones(len(map.latent))), _SLOPE

@@ -12,9 +12,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-NODE = math.sqrt(3)  # Of the quadrature, in standard deviations.
+NODE = math.sqrt(3)  # The quadrature has its nodes at so many standard deviations.
 
-# From -1, 0 or 1 step in each argument to the value of each function.
+# This maps -1, 0 or 1 step in each argument to the value of each function.
 Functions = Callable[[np.ndarray], np.ndarray]
 
 _LEAST_SHARE = 0.3  # Of the sizes of an argument's curvatures, what is left if their signs cancel.
@@ -25,9 +25,11 @@ def differences(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gradients and Hessians, in units of a step. `present` says which arguments each one has."""
     count, k = present.shape
-    axes, middle = np.eye(k), functions(np.zeros(k))
+    axes = np.eye(k)
+    middle = functions(np.zeros(k))
     up, down = (np.column_stack([functions(s * axis) - middle for axis in axes]) for s in (1, -1))
-    slope, hessian = (up - down) / 2, np.zeros((count, k, k))
+    slope = (up - down) / 2
+    hessian = np.zeros((count, k, k))
     hessian[:, range(k), range(k)] = up + down
     for i, j in itertools.combinations(range(k), 2) if crossed else ():
         if (present[:, i] & present[:, j]).any():
@@ -35,7 +37,8 @@ def differences(
                 functions(a * axes[i] + b * axes[j]) - middle for a in (1, -1) for b in (1, -1)
             )
             hessian[:, i, j] = hessian[:, j, i] = (pp - pm - mp + mm) / 4
-            # Over the other argument's spread. Without this, two factors of a product would drift
+            # Average over the other argument's spread. Without this, two factors of a product would
+            # drift
             # apart, the one to zero and the other without end.
             slope[:, i] += ((pp + pm - mp - mm) / 2 - up[:, i] + down[:, i]) / 6
             slope[:, j] += ((pp + mp - pm - mm) / 2 - up[:, j] + down[:, j]) / 6

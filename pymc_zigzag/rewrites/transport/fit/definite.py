@@ -17,12 +17,13 @@ from pymc_zigzag.rewrites.transport.factor.tape import Scalars, Tape
 from pymc_zigzag.rewrites.transport.fit.gram import Entries
 
 _LARGEST_BLOCK = 3000  # Whose eigenvalues are computed, in a few seconds.
-_ROUNDING = 1e-13  # Relative to the largest eigenvalue. The ridge on `Q` covers it.
+_ROUNDING = 1e-13  # This is relative to the largest eigenvalue. The ridge on `Q` covers it.
 
 
 def made_safe(entries: Entries, tape: Tape) -> list[Entries]:
     """Entries of `b` stay as they are."""
-    of_b, q = entries.take(entries.row < 0), entries.take(entries.row >= 0)
+    of_b = entries.take(entries.row < 0)
+    q = entries.take(entries.row >= 0)
     q = _merged(q) if len(q.row) else q
     if not len(q.row):
         return [of_b]
@@ -30,9 +31,11 @@ def made_safe(entries: Entries, tape: Tape) -> list[Entries]:
     graph = sparse.coo_array((np.ones(len(q.row)), (q.row, q.column)), (size, size))
     block = connected_components(graph, directed=False)[1][q.row]
     order = np.lexsort((q.node, block))
-    q, block = q.take(order), block[order]
+    q = q.take(order)
+    block = block[order]
     starts = np.flatnonzero((np.diff(block, prepend=-1) != 0) | (np.diff(q.node, prepend=-1) != 0))
-    sign, indefinite = np.zeros(len(block)), set()
+    sign = np.zeros(len(block))
+    indefinite = set()
     for start, stop in zip(starts, [*starts[1:], len(block)], strict=True):
         if block[start] not in indefinite:
             sign[start:stop] = _sign(q.take(slice(start, stop)))
@@ -51,7 +54,8 @@ def _merged(q: Entries) -> Entries:
 def _sign(q: Entries) -> float:
     """1 or -1 if the matrix of these coefficients is semi-definite of that sign, and else 0."""
     members, (row, column) = np.unique(np.array(q[:2]), return_inverse=True)
-    size, off = len(members), row != column
+    size = len(members)
+    off = row != column
     diagonal = np.bincount(row[~off], q.coefficient[~off], size)
     radius = sum(np.bincount(side[off], np.abs(q.coefficient[off]), size) for side in (row, column))
     sign = np.sign(diagonal[0])
@@ -66,8 +70,9 @@ def _sign(q: Entries) -> float:
 
 
 def _shortfall(q: Entries, size: int, tape: Tape) -> list[Entries]:
-    """On the diagonal, `max(d, 0) = (d + |d|) / 2` of each row's `d = Σ |Q_ij| - Q_ii`."""
-    on, off = q.take(q.row == q.column), q.take(q.row != q.column)
+    """Raise the diagonal by `max(d, 0) = (d + |d|) / 2` of each row's `d = Σ |Q_ij| - Q_ii`."""
+    on = q.take(q.row == q.column)
+    off = q.take(q.row != q.column)
     beside = Scalars(np.abs(off.coefficient), tape.size(off.node))
     terms = Scalars.joined([beside, beside, Scalars(-on.coefficient, on.node)])
     deficit = tape.total(terms, np.concatenate([off.row, off.column, on.row]), size)

@@ -23,10 +23,11 @@ from pymc_zigzag.rewrites.transport.read.roles import Roles
 from pymc_zigzag.tuning.marginals import least_tails
 from pymc_zigzag.tuning.start import Evaluate, laplace, restricted
 
-_ROUNDS = 8  # Of quadratic approximations and hyperparameters in turn. Three or four are usual.
+_ROUNDS = 8  # A round fits the quadratics, and then the hyperparameters. Three or four are usual.
 _MOST_ANGLES = 256  # They are hyperparameters, whose whitening is dense.
 _LEAST_PIVOT = 1e-11  # Below it, `Q` is singular but for rounding.
-_MOST_COST = 50  # Times the model's and the kernel's own cost. No gain has made up for more.
+# This multiplies the model's and the kernel's own cost. No gain has made up for more.
+_MOST_COST = 50
 
 
 class Unfit(Exception):
@@ -47,9 +48,9 @@ class Origin:
 
 class Fit(NamedTuple):
     transport: Transport
-    hyper: Whitening  # Of their approximate marginal, centred on its mode.
-    plain_cost: float  # Of a gradient without the map, in the units of `Map.cost`.
-    cost: float  # With it.
+    hyper: Whitening  # It whitens their approximate marginal, about its mode.
+    plain_cost: float  # A gradient takes so many operations without the map.
+    cost: float  # It takes so many with the map.
     others: list[str]  # The names of the map's `inputs`.
     approximate: bool  # Whether it has quadratic approximations, which are of one mode.
     start: np.ndarray  # The mode that a chain has reached, in the map's coordinates.
@@ -63,10 +64,11 @@ class Fitter:
 
     def __init__(self, roles: Roles, given: Values, model: Foreign, poll: Poll) -> None:
         self.roles, self.given, self._model = roles, given, model
-        self.plain, self.mapped = Evaluator(model, poll), Evaluator(Foreign(), poll)
+        self.plain = Evaluator(model, poll)
+        self.mapped = Evaluator(Foreign(), poll)
         self.rng = np.random.default_rng(0)  # The fit belongs to no one chain.
         self.newton: Newton | None = None
-        self._reads = 0  # Of the whole graph.
+        self._reads = 0  # This counts the readings of the whole graph.
 
     @property
     def count(self) -> int:
@@ -79,7 +81,7 @@ class Fitter:
         return self.mapped
 
     def resume(self, fit: Fit) -> Newton:
-        """For new numbers on the pattern of an earlier fit. They go into a map of their own."""
+        """Prepare to fit new numbers on an earlier fit's pattern, in a map of their own."""
         if (builder := fit.origin.builder) is None:
             given = {v: fit.origin.point[v.name] for v in self.given}
             builder = fit.origin.builder = MapBuilder(self.roles, given, Evaluator(self._model))
@@ -100,7 +102,8 @@ class Fitter:
         if np.count_nonzero(self.roles.layout.angles) > _MOST_ANGLES:
             raise Unfit("it has too many angles")
         self._reads += 1
-        builder, layout = MapBuilder(self.roles, self.given, self.plain), self.roles.layout
+        builder = MapBuilder(self.roles, self.given, self.plain)
+        layout = self.roles.layout
         own = self._model.cost or builder.model_cost
         most = _MOST_COST * (own + Method.upkeep(layout.size))
         map = builder.with_numbers(builder.first)
@@ -114,7 +117,8 @@ class Fitter:
                 raise Unfit("its precision matrix is singular")
             if not len(map.hyper):
                 break
-            before, hyper = hyper.centre, self._find_hyper(marginal, hyper)
+            before = hyper.centre
+            hyper = self._find_hyper(marginal, hyper)
             x = transport(self._at(hyper.centre, map.hyper))
             if builder.is_exact or np.abs(hyper.inverse(hyper.centre - before)).max() < 3 * SETTLED:
                 break

@@ -8,7 +8,8 @@ from scipy import sparse
 from pymc_zigzag.rewrites.transport.factor.tape import Tape, TooLarge
 from pymc_zigzag.rewrites.transport.read.affine import ONE, Affine
 
-_RIDGE = 1e-13  # Relative. It keeps rounding from ending the factorisation, far out in a funnel.
+# This relative amount keeps rounding from ending the factorisation, far out in a funnel.
+_RIDGE = 1e-13
 _DENSE = 0.15  # The share of entries from which BLAS is faster than a sparse product.
 _MOST_PRODUCTS = 2e9  # Scalar products in one Gram matrix: a few seconds.
 
@@ -44,7 +45,9 @@ class Gram:
         self.left = self.left.T if self.dense else self.left.T.tocsr()
         k, m = (abs(self.left) @ (self.coupling @ abs(self.right))).nonzero()
         kept = (a[0][k] != ONE) | (b[0][m] != ONE)
-        self.k, self.m, self.own = k[kept], m[kept], np.flatnonzero(a[0] != ONE)
+        self.k = k[kept]
+        self.m = m[kept]
+        self.own = np.flatnonzero(a[0] != ONE)
         i = np.concatenate([a[0][self.k], a[0][self.own]])
         j = np.concatenate([b[0][self.m], np.full(len(self.own), ONE)])
         self.row, self.column = np.minimum(i, j), np.maximum(i, j)

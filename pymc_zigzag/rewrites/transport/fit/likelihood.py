@@ -26,35 +26,36 @@ from pymc_zigzag.rewrites.transport.read.predictors import Blocks
 from pymc_zigzag.rewrites.transport.read.reader import Reader
 
 _RETRIES, _NARROWING = 3, 0.03  # For entries whose spread reaches where there is no density.
-_HYPER_STEP = 0.3  # In standard deviations.
+_HYPER_STEP = 0.3  # The unit is a standard deviation.
 _STEEPEST = 3.0  # The most of `a`, per standard deviation.
 
 
 class Sample(NamedTuple):
-    """Where to fit: about a mean, at some hyperparameters, with draws that show the spread."""
+    """A fit is made about a mean, at some hyperparameters, with draws that show the spread."""
 
     x: np.ndarray  # The mean, in the model's coordinates.
-    values: Values  # Of other steps' variables.
+    values: Values  # These are the values of other steps' variables.
     hyper: np.ndarray
     hyper_spread: np.ndarray
     nodes: np.ndarray  # The tape there.
-    mean: np.ndarray  # Of the latent variables, and then 1.
+    mean: np.ndarray  # The latent variables' means are followed by 1.
     moves: np.ndarray  # A column for each draw's distance from that.
     n_centres: int  # How many of those are the chain's own, to average a ridge's curvature over.
 
 
 class Quadratic(NamedTuple):
-    coefficients: np.ndarray  # Of the term's `gram`.
-    constants: dict[int, float]  # By node of the tape.
+    coefficients: np.ndarray  # They belong to the term's `gram`.
+    constants: dict[int, float]  # The key is a node of the tape.
     evaluations: int
 
 
 class LikelihoodTerm(Blocks):
-    """Its `gram` is of one affine vector, which has each block's `η` and `δ`."""
+    """The term's `gram` is of one affine vector, which has each block's `η` and `δ`."""
 
     def __init__(self, reader: Reader, output: Variable, weight: Scalars) -> None:
         super().__init__(reader, output, weight)
-        tape, n_hyper = reader.tape, len(reader.results) - 1
+        tape = reader.tape
+        n_hyper = len(reader.results) - 1
         self.followed = np.unique(self.sees[self.sees >= 0])
         delta, growth = np.zeros((2, n_hyper + 1), np.int64)
         delta[self.followed] = tape.adjustable(ADD, reader.results[self.followed])
@@ -64,7 +65,8 @@ class LikelihoodTerm(Blocks):
             factor = tape.product(factor, growth[column])
         table = np.hstack([self.entries, np.where(self.sees < 0, -1, self.sees + self.form.size)])
         self.present = table >= 0
-        block, slots = np.nonzero(self.present)[0], np.arange(self.present.sum())
+        block = np.nonzero(self.present)[0]
+        slots = np.arange(self.present.sum())
         both = stacked([self.form, Affine.of(Scalars(np.ones(n_hyper), delta[:-1]))])
         right = both.mapped(LinearMap.copying(slots, table[self.present]), len(slots), tape)
         left = right.scaled(Scalars(np.ones(len(slots)), factor[block]), tape)
@@ -78,17 +80,23 @@ class LikelihoodTerm(Blocks):
 
     def quadratic(self, at: Sample, spread: np.ndarray) -> Quadratic:
         """`spread` is that of each entry of the predictors."""
-        matrix, k = self.form.matrix(at.nodes, len(at.mean) - 1), self.entries.shape[1]
-        mean, step, evaluations = matrix @ at.mean, curvature.NODE * spread, itertools.count()
-        values, centres = self.values(at.values, at.hyper), np.zeros((1, len(mean)))
+        matrix = self.form.matrix(at.nodes, len(at.mean) - 1)
+        k = self.entries.shape[1]
+        mean = matrix @ at.mean
+        step = curvature.NODE * spread
+        evaluations = itertools.count()
+        values = self.values(at.values, at.hyper)
+        centres = np.zeros((1, len(mean)))
         if k > 1:  # A step of its whole spread would take an entry off any ridge.
-            moves, share = matrix @ at.moves, np.ones(self.form.size + 1)
+            moves = matrix @ at.moves
+            share = np.ones(self.form.size + 1)
             own = np.vstack([moves, np.zeros(moves.shape[1])])[self.entries]
             np.minimum.at(share, self.argument(), curvature.conditional_share(own))
             step = step * share[self.alike]
             if at.n_centres:
                 centres = moves[:, : at.n_centres].T * np.sqrt(1 - share[self.alike] ** 2)
-                mean, centres = mean + centres.mean(axis=0), centres - centres.mean(axis=0)
+                mean = mean + centres.mean(axis=0)
+                centres = centres - centres.mean(axis=0)
         derivatives = functools.partial(self._derivatives, at, evaluations)
         for _ in range(_RETRIES):
             fits = [derivatives(values, mean + centre, step) for centre in centres]
@@ -101,7 +109,9 @@ class LikelihoodTerm(Blocks):
         hessian = curvature.semi_definite(hessian, self.argument())
 
         whole = np.zeros(self.pairs.shape)
-        whole[:, :k, :k], whole[:, :k, k:], whole[:, k:, :k] = hessian, cross, cross.swapaxes(1, 2)
+        whole[:, :k, :k] = hessian
+        whole[:, :k, k:] = cross
+        whole[:, k:, :k] = cross.swapaxes(1, 2)
         linear = np.zeros(self.present.shape)
         linear[:, :k] = slope - np.einsum("bij,bj->bi", hessian, mean[self.entries])
         size = np.maximum(at.nodes[self.size], 1e-300)[:, None]

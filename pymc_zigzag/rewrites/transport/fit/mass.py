@@ -23,7 +23,8 @@ _MARGIN = 20.0, 1.0
 
 def least_log_mass(fit: Fit, mapped: Evaluate, rng: np.random.Generator) -> float:
     """`mapped` is the density in the coordinates of the fit. Factors of `2π` are left out."""
-    hyper, z = fit.transport.map.hyper, rng.normal(size=(_PROPOSALS, len(fit.start)))
+    hyper = fit.transport.map.hyper
+    z = rng.normal(size=(_PROPOSALS, len(fit.start)))
     u = z.copy()
     u[:, hyper] = fit.hyper.position(z[:, hyper])
     volume = np.linalg.slogdet(fit.hyper.forward(np.eye(len(hyper))))[1]

@@ -8,14 +8,15 @@ from pymc_zigzag.rewrites.transport.factor.map import Transport
 from pymc_zigzag.rewrites.transport.fit.fitter import Fit
 from pymc_zigzag.tuning.start import Evaluate
 
-_DEPTHS = (0, 3, 6, 9, 12, 15, 18, 24, 30, 40)  # From the mode, on the unconstrained scale.
+_DEPTHS = (0, 3, 6, 9, 12, 15, 18, 24, 30, 40)  # These are unconstrained distances from the mode.
 _NEGLIGIBLE = 7.0  # A fall in the marginal logp beyond which little mass lies.
 _FEW_DIGITS = 1e-12  # A share of a number that rounding distorts.
 
 
 def lost_necks(fit: Fit, mapped: Evaluate) -> np.ndarray:
     """A mask of the hyperparameters that lead there. `mapped` is the density under the fit."""
-    transport, lost = fit.transport, np.zeros(len(fit.start), bool)
+    transport = fit.transport
+    lost = np.zeros(len(fit.start), bool)
     hyper, latent = transport.map.hyper, transport.map.latent
     if not len(hyper):
         return lost

@@ -10,23 +10,24 @@ from pymc_zigzag.rewrites.transport.fit.building import MapBuilder
 from pymc_zigzag.rewrites.transport.fit.likelihood import Sample
 from pymc_zigzag.tuning.start import Evaluate
 
-Spreads = list[np.ndarray]  # For each likelihood term, of each entry of its predictors.
+Spreads = list[np.ndarray]  # Each likelihood term has one for each entry of its predictors.
 
 SETTLED = 0.1  # A move, in standard deviations per coordinate, that ends a search.
 
-_STEPS, _HALVINGS = 25, 20  # For a start far from the data, as with counts in the thousands.
+_STEPS, _HALVINGS = 25, 20  # A start far from the data, as with large counts, needs so many.
 # Within the first distance, a step that leaves more than the second share of it halves the next.
 _NEAR, _PROGRESS = 1.0, 0.9
 _PROBES = 32  # Draws that measure each predictor's spread, to about a tenth.
-_FIRST_SPREAD = 0.3  # At most.
-# Relative to the last. Faster growth can overshoot where a likelihood term is exponential.
+_FIRST_SPREAD = 0.3  # No spread begins above this.
+# A spread may grow by this factor in a step. Faster growth can overshoot where a likelihood term is
+# exponential.
 _MOST_SPREAD = 2.0
 _OVERSHOOT = 2.0  # A move times the slope that opposes it at its end.
 _SLACK = 0.1  # The rise in U per latent coordinate that a step may take, as its goal is no mode.
 
 
 class Newton:
-    """It changes the numbers of `transport`, and counts its evaluations of terms in `readings`."""
+    """Newton's method changes the numbers of `transport`. `readings` counts its evaluations."""
 
     def __init__(
         self,
@@ -42,11 +43,13 @@ class Newton:
         self._spreads = [np.array(_FIRST_SPREAD / _MOST_SPREAD)] * len(builder.likelihoods)
 
     def settle(self, x: np.ndarray, hyper_spread: np.ndarray, rng: np.random.Generator) -> bool:
-        """From `x`, and at its hyperparameters. False if the map has lost its value there."""
+        """Iterate from `x`, at its hyperparameters. Return False if the map loses its value."""
         transport, latent = self.transport, self.transport.map.latent
         u = np.tile(unwarp(x, self.layout, transport.map.hyper), (1 + _PROBES, 1))
-        u[0, latent], u[1:, latent] = 0.0, rng.normal(size=(_PROBES, len(latent)))
-        height, draws = self.model(x[None])[0, 0], transport(u)
+        u[0, latent] = 0.0
+        u[1:, latent] = rng.normal(size=(_PROBES, len(latent)))
+        height = self.model(x[None])[0, 0]
+        draws = transport(u)
         share, distance = 1.0, np.inf
         for _ in range(_STEPS):
             if not np.isfinite(draws).all() or distance < SETTLED:
@@ -57,8 +60,10 @@ class Newton:
                 for new, old in zip(self.spreads(at), self._spreads, strict=True)
             ]
             self.step(at, self._spreads, share)
-            draws, xi = transport(u), transport.backward(x, self.layout)[latent]
-            last, distance = distance, np.sqrt(np.mean(xi**2))
+            draws = transport(u)
+            xi = transport.backward(x, self.layout)[latent]
+            last = distance
+            distance = np.sqrt(np.mean(xi**2))
             if _NEAR > distance > _PROGRESS * last:  # It swings about the goal.
                 share /= 2
             x, height = self._search(x, height, draws[0] - x)
@@ -87,8 +92,9 @@ class Newton:
         return x + move, output[0]
 
     def sample(self, x: np.ndarray, moves: np.ndarray, hyper_spread: np.ndarray) -> Sample:
-        """About the point `x`, with rows of `moves` in the model's coordinates."""
-        transport, rank = self.transport, np.argsort(self.builder.order)
+        """Describe the spread about `x`, from rows of `moves` in the model's coordinates."""
+        transport = self.transport
+        rank = np.argsort(self.builder.order)
         mean = np.append(transport.columns(x)[rank], 1.0)
         moves = np.vstack([transport.columns(moves)[:, rank].T, np.zeros(len(moves))])
         hyper = x[transport.map.hyper]
@@ -108,7 +114,8 @@ class Newton:
         new, count = self.builder.fit(at, spreads, self.model, nodes_with)
         if share < 1:
             new = new._replace(parts=share * new.parts + (1 - share) * self.numbers.parts)
-        self.numbers, self.readings = new, self.readings + count
+        self.numbers = new
+        self.readings = self.readings + count
         self.transport.take_numbers(self.builder.with_numbers(new))
 
     def _nodes(self, x: np.ndarray) -> np.ndarray:

@@ -11,7 +11,8 @@ from pymc_zigzag.rewrites.transport.factor.map import Transport
 from pymc_zigzag.rewrites.transport.fit.fitter import Fit, Fitter
 from pymc_zigzag.tuning.work import work
 
-_MISFIT, _SHIFT = 0.25, 2.0  # In standard deviations. Below these, no refit was seen to gain.
+# The unit is a standard deviation. Below these, no refit was seen to gain.
+_MISFIT, _SHIFT = 0.25, 2.0
 _MOST_CENTRES = 8  # Draws at which a curvature is taken.
 # A refit may cost what this many draws do, with an evaluation of the terms as so many gradients.
 _DRAWS_WORTH, _COST_OF_READING = 150, 12
@@ -20,7 +21,8 @@ _DRAWS_WORTH, _COST_OF_READING = 150, 12
 def is_called_for(fit: Fit, draws: Draws) -> bool:
     """Whether `ξ` is far from standard normal, or the hyperparameters far from their mode."""
     map = fit.transport.map
-    xi, hyper = draws.x[:, map.latent], draws.x[:, map.hyper].mean(axis=0)
+    xi = draws.x[:, map.latent]
+    hyper = draws.x[:, map.hyper].mean(axis=0)
     misfit = np.sqrt(np.mean(xi.mean(axis=0) ** 2 + (xi.std(axis=0) - 1) ** 2))
     shift = np.abs(fit.hyper.inverse(hyper - fit.hyper.centre)).max(initial=0)
     return bool((misfit > _MISFIT or shift > _SHIFT) and np.isfinite(draws.gradient).all())
@@ -28,13 +30,16 @@ def is_called_for(fit: Fit, draws: Draws) -> bool:
 
 def refit(fitter: Fitter, fit: Fit, draws: Draws) -> tuple[Transport, Draws] | None:
     """A better map and the `draws` in its coordinates, or None."""
-    old, newton = fit.transport, fitter.resume(fit)
+    old = fit.transport
+    newton = fitter.resume(fit)
     budget = _DRAWS_WORTH * np.median(draws.stats["n_grad"]) - len(draws.x)
     n_centres = int(min(budget / (_COST_OF_READING * newton.builder.evaluations), _MOST_CENTRES))
     if n_centres < 1:
         return None
     # Each draw's `ξ` at the mean of the hyperparameters, in an order that mixes early and late.
-    u, hyper, new = fitter.rng.permutation(draws.x), old.map.hyper, newton.transport
+    u = fitter.rng.permutation(draws.x)
+    hyper = old.map.hyper
+    new = newton.transport
     u[:, hyper] = u[:, hyper].mean(axis=0)
     x = old(u)
     at = newton.sample(x.mean(axis=0), x - x.mean(axis=0), draws.x[:, hyper].std(axis=0) + 1e-100)

@@ -24,7 +24,7 @@ class Product(NamedTuple):
 class Terms(NamedTuple):
     products: list[Product]
     likelihoods: list[LikelihoodTerm]
-    unread: list[Variable]  # Behind an unknown Op, or with rows that see too much.
+    unread: list[Variable]  # These lie behind an unknown Op, or have rows that see too much.
 
 
 def read_terms(reader: Reader) -> Terms:
@@ -34,7 +34,8 @@ def read_terms(reader: Reader) -> Terms:
     stack = [(roles.logp, Scalars.constant(-1.0))]
     while stack:
         variable, weight = stack.pop()
-        node, kind = variable.owner, roles.kind(variable)
+        node = variable.owner
+        kind = roles.kind(variable)
         if kind == FIXED or not weight.coefficient.any():
             continue
         if kind == AFFINE:
@@ -49,7 +50,8 @@ def read_terms(reader: Reader) -> Terms:
                 unread.append(variable)
         elif is_linear(node, roles.slots(node)):
             for slot in roles.slots(node):
-                links, source = reader.links(variable, slot), node.inputs[slot]
+                links = reader.links(variable, slot)
+                source = node.inputs[slot]
                 parts = tape.mul(weight.take(links.target), links.factor)
                 stack.append((source, tape.total(parts, links.source, reader.size(source))))
         else:
@@ -58,7 +60,8 @@ def read_terms(reader: Reader) -> Terms:
 
 
 def _product(reader: Reader, variable: Variable, weight: Scalars) -> Product:
-    node, slots = variable.owner, reader.roles.slots(variable.owner)
+    node = variable.owner
+    slots = reader.roles.slots(variable.owner)
     if len(slots) == 1:
         return Product(weight, *[reader.affine(node.inputs[0])] * 2)
     if meaning(node).kind is Kind.DOT:

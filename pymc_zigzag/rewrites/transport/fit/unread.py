@@ -18,11 +18,11 @@ from pymc_zigzag.rewrites.transport.read.affine import ONE, Affine, stacked
 from pymc_zigzag.rewrites.transport.read.predictors import predictors_of
 from pymc_zigzag.rewrites.transport.read.reader import Reader
 
-# From a point of the model and rows of moves of the latent variables, to `∇U` in those.
+# This maps a point of the model, and rows of moves of the latent variables, to `∇U` in those.
 Slopes = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _MOST_ARGUMENTS = 600  # Each can cost a gradient per fit.
-_STEP = 0.1  # In standard deviations.
+_STEP = 0.1  # The unit is a standard deviation.
 _JITTER = 0.01  # Away from zeros, where products would hide what depends on what.
 
 

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from pymc_zigzag.rewrites.transport.factor.tape import Scalars, Tape, TooLarge
 
-MOST_ENTRIES = 20_000_000  # Of one vector, at 32 bytes each.
+MOST_ENTRIES = 20_000_000  # Each entry of a vector takes 32 bytes.
 ONE = -1  # The `column` of a part that has no latent variable in it.
 
 

@@ -28,8 +28,8 @@ class _Side(NamedTuple):
     """How a node depends on the variables that are latent so far."""
 
     variables: frozenset[Variable]
-    degree: float  # As a polynomial, or infinite.
-    gathered: bool  # Through an array of indices, as from groups to rows.
+    degree: float  # It is infinite for what is no polynomial.
+    gathered: bool  # Whether it went through an array of indices, as from groups to rows.
 
 
 def is_square(node: Apply) -> bool:
@@ -50,14 +50,15 @@ class Chooser:
     def __init__(
         self, model: Model, nodes: Sequence[Apply], variables: Sequence[Variable], layout: Layout
     ) -> None:
-        self.nodes, self.blocks = nodes, dict(zip(variables, layout.blocks, strict=True))
+        self.nodes = nodes
+        self.blocks = dict(zip(variables, layout.blocks, strict=True))
         self.sizes = {variable: math.prod(block.shape) for variable, block in self.blocks.items()}
         # The map would stretch a latent angle's period, so angles stay among the hyperparameters.
         self.angles = {v for v, block in self.blocks.items() if block.name in layout.periodic}
         self.parents = {variable: parents(model, variable) for variable in variables}
 
     def choose(self) -> set[Variable]:
-        """In rounds, each of which judges all products alike. So no order has a say."""
+        """Choose in rounds, each of which judges all products alike, so that no order has a say."""
         hyper = {v for v, block in self.blocks.items() if block.transform == triangles.TRANSFORM}
         hyper |= self.angles
         while found := set(self._factors(hyper)):
@@ -83,7 +84,9 @@ class Chooser:
                     yield from factor.variables
 
     def _sets_spread(self, factor: _Side, scaled: _Side, divides: bool, entrywise: bool) -> bool:
-        own, others, sizes = factor.variables, scaled.variables - factor.variables, self.sizes
+        own = factor.variables
+        others = scaled.variables - factor.variables
+        sizes = self.sizes
         size, room = (sum(sizes[v] for v in side) for side in (own, others))
         largest = max(sizes[v] for v in own)
         # Many unconstrained entries are a regression, or effects.

@@ -47,7 +47,7 @@ def cholesky(matrix: Scalars, size: int, lower: bool, tape: Tape) -> Scalars:
 
 
 def inverse(matrix: Scalars, size: int, tape: Tape) -> Scalars:
-    """By Gauss-Jordan elimination with no pivoting, as suits a triangular or definite matrix."""
+    """Invert by Gauss-Jordan elimination. A triangular or definite matrix needs no pivoting."""
     work, index = _entries(matrix, size)
     if (common := _common_node(matrix)) is not None:
         numbers = Scalars.constant(np.linalg.inv(matrix.coefficient[index]))

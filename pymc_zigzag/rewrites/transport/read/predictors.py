@@ -48,7 +48,8 @@ def _cut(
     roles: Roles, output: Variable, is_predictor: Callable[[Variable], bool]
 ) -> tuple[list[Variable], list[Variable]]:
     found: dict[Variable, bool] = {}
-    stack, seen = [output], set()
+    stack = [output]
+    seen = set()
     while stack:
         if (variable := stack.pop()) in seen:
             continue
@@ -92,7 +93,7 @@ class Blocks:
         self.size = reader.tape.size(self.weight.node[first])
 
     def _tables(self, reader: Reader) -> tuple[np.ndarray, np.ndarray]:
-        """For each row and colour, the entry of the predictors and the hyperparameter it sees."""
+        """Tabulate the entry of the predictors, and the hyperparameter, by row and colour."""
         moving = np.unique(self.form.row[self.form.column != ONE])
         seen, ends = _own_entries(reader, self.predictors, moving)
         seen = sparsity.trace(reader, self.nodes, seen)[self.output][self.rows]
@@ -126,7 +127,7 @@ class Blocks:
         return np.append(self.alike, self.form.size)[self.entries]
 
     def values(self, others: Values, hyper: np.ndarray) -> Values:
-        """Of the fixed nodes, from those of other steps' variables and the hyperparameters."""
+        """Evaluate the fixed nodes, from other steps' variables and the hyperparameters."""
         ends = np.cumsum([math.prod(shape) for shape in self.hyper.values()], dtype=int)
         parts = zip(self.hyper.items(), np.split(hyper, ends), strict=False)
         given = {variable: part.reshape(shape) for (variable, shape), part in parts}

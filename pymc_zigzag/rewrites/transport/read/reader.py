@@ -79,7 +79,9 @@ class Reader:
         )
         # A walk is read in terms of its running sums, in which its precision is sparse.
         self._affine: dict[Variable, Affine] = {}
-        self.before, walks, start = np.zeros(0, np.int64), roles.walks(), 0
+        self.before = np.zeros(0, np.int64)
+        walks = roles.walks()
+        start = 0
         for variable in roles.latent:
             own = start + self.index(variable)
             before = np.full(own.shape, -1)
@@ -87,7 +89,8 @@ class Reader:
                 np.moveaxis(before, walks[variable], 0)[1:] = np.moveaxis(own, walks[variable], 0)[
                     :-1
                 ]
-            rows, columns = np.arange(own.size), (own.ravel(), before.ravel())
+            rows = np.arange(own.size)
+            columns = (own.ravel(), before.ravel())
             parts = [
                 Affine(
                     own.size, rows[c >= 0], c[c >= 0], 0 * c[c >= 0], np.full((c >= 0).sum(), sign)
@@ -95,7 +98,8 @@ class Reader:
                 for c, sign in zip(columns, (1.0, -1.0), strict=True)
             ]
             self._affine[variable] = total(parts, merge=False)
-            self.before, start = np.append(self.before, before), start + own.size
+            self.before = np.append(self.before, before)
+            start = start + own.size
 
     def shape(self, variable: Variable) -> tuple[int, ...]:
         return np.shape(self.values[variable])
@@ -114,7 +118,8 @@ class Reader:
         if self.roles.kind(variable) == FIXED:
             return Affine.of(self.scalars(variable))
         if variable not in self._affine:
-            node, size = variable.owner, self.size(variable)
+            node = variable.owner
+            size = self.size(variable)
             if meaning(node).kind is Kind.RUNNING:
                 self._affine[variable] = self._running_sum(node)
             else:
@@ -128,12 +133,14 @@ class Reader:
         return self._affine[variable]
 
     def _running_sum(self, node: Apply) -> Affine:
-        """By doubling, so that parts cancel as they go."""
+        """Sum by doubling, so that parts cancel as they go."""
         form, index = self.affine(node.inputs[0]), self.index(node.outputs[0])
-        index, reach = np.moveaxis(index, node.op.axis or 0, 0), 1
+        index = np.moveaxis(index, node.op.axis or 0, 0)
+        reach = 1
         while reach < len(index):
             links = LinearMap.copying(index[reach:].ravel(), index[:-reach].ravel())
-            form, reach = total([form, form.mapped(links, form.size, self.tape)]), 2 * reach
+            form = total([form, form.mapped(links, form.size, self.tape)])
+            reach = 2 * reach
         return form
 
     def scalars(self, variable: Variable) -> Scalars:
@@ -173,7 +180,8 @@ class Reader:
         return tape.total(Scalars.joined(terms), np.concatenate(targets), self.size(variable))
 
     def _function(self, variable: Variable) -> Scalars | None:
-        node, name = variable.owner, op_name(variable.owner)
+        node = variable.owner
+        name = op_name(variable.owner)
         if name == "ArcTan2" and (angle := _wrapped_angle(node)) is not None:
             return self.scalars(angle)  # The fit checks that whole turns change nothing.
         if name not in {*_FUNCTIONS, *_POWERS, "Pow", "Log1p", "Expm1", "Maximum", "Minimum"}:
@@ -197,11 +205,13 @@ class Reader:
         return self.tape.power(a, rest[0].coefficient if rest else _POWERS[name])
 
     def _spline(self, variable: Variable) -> Scalars | None:
-        node, shape = variable.owner, self.shape(variable)
+        node = variable.owner
+        shape = self.shape(variable)
         arguments = [source for source in node.inputs if source in self.roles.scaled]
         if len(arguments) != 1 or meaning(node).piece or not is_float(variable):
             return None
-        (source,), spread = arguments, self.spread(arguments[0], variable)
+        (source,) = arguments
+        spread = self.spread(arguments[0], variable)
 
         def function(flat: np.ndarray) -> np.ndarray:
             inputs = [flat.reshape(shape) if v is source else self.values[v] for v in node.inputs]
@@ -213,7 +223,9 @@ class Reader:
     def links(self, output: Variable, slot: int) -> LinearMap:
         """How the input at `slot` enters the output of a node that is linear in it."""
         node = output.owner
-        name, source, targets = op_name(node), node.inputs[slot], np.arange(self.size(output))
+        name = op_name(node)
+        source = node.inputs[slot]
+        targets = np.arange(self.size(output))
         kind = meaning(node).kind
         if kind in (Kind.DOT, Kind.SOLVE):
             return self._product_links(output, slot)
@@ -250,7 +262,7 @@ class Reader:
         )
 
     def contraction(self, output: Variable) -> list[np.ndarray]:
-        """For each scalar product in one of matrices, its entry of the output and of each side."""
+        """List the entries of the output and of each side, for each product of two numbers."""
         node = output.owner
         left, right = (self.index(variable) for variable in node.inputs)
         if meaning(node).kind is Kind.SOLVE and core_op(node).b_ndim == 1:

@@ -41,14 +41,17 @@ class Roles:
     def __init__(
         self, model: Model, logp: Variable, variables: Sequence[Variable], layout: Layout
     ) -> None:
-        self.model, self.variables, self.layout = model, list(variables), layout
+        self.model = model
+        self.variables = list(variables)
+        self.layout = layout
         self.sizes = {v: math.prod(b.shape) for v, b in zip(variables, layout.blocks, strict=True)}
         logp = rebuilt(rebuilt(canonical([logp]), unchecked), _on_the_log_scale)[0]
         nodes = list(toposort([logp]))
         used = {source for node in nodes for source in node.inputs}
         self.others = [v for v in model.value_vars if v in used and v not in self.variables]
         chooser = Chooser(model, nodes, variables, layout)
-        hyper, self.angles = chooser.choose(), chooser.angles
+        hyper = chooser.choose()
+        self.angles = chooser.angles
         self.hyper = [variable for variable in variables if variable in hyper]
         self.latent = [variable for variable in variables if variable not in hyper]
         self._classify(logp)
@@ -67,7 +70,8 @@ class Roles:
 
     def is_hierarchy(self) -> bool:
         """Whether anything sets the spread of latent variables, and not just the data's."""
-        model, hyper = self.model, {*self.hyper, *self.others} - self.angles
+        model = self.model
+        hyper = {*self.hyper, *self.others} - self.angles
         if sum(self.sizes[v] for v in self.latent) < FEWEST_EFFECTS:
             return False
         blocks = zip(self.variables, self.layout.blocks, strict=True)
@@ -107,8 +111,10 @@ class Roles:
         for node in self.nodes:
             if not (slots := self.slots(node)):
                 continue
-            inputs, found = [node.inputs[slot] for slot in slots], meaning(node)
-            kinds, linear = [self.kinds[v] for v in inputs], is_linear(node, slots)
+            inputs = [node.inputs[slot] for slot in slots]
+            found = meaning(node)
+            kinds = [self.kinds[v] for v in inputs]
+            linear = is_linear(node, slots)
             if (found.kind is Kind.OPAQUE and not found.axes) or self.unknown.intersection(inputs):
                 self.unknown.update(node.outputs)
             in_rows = scalar_op(node) or (found.moves and op_name(node) != "MakeVector")
@@ -119,7 +125,8 @@ class Roles:
             elif kinds == [AFFINE] * (1 if is_square(node) else 2) and (
                 is_square(node) or found.linear is Linear.EACH
             ):
-                kind, entrywise = QUADRATIC, scalar_op(node)
+                kind = QUADRATIC
+                entrywise = scalar_op(node)
             else:
                 kind = OPAQUE if node.outputs[0] in self.unknown else NONLINEAR
             self.kinds.update(dict.fromkeys(node.outputs, kind))
@@ -142,7 +149,8 @@ class Roles:
         powers: dict[Variable, tuple[Variable, Variable, int]] = {}  # `c`, `η` and its power.
 
         def rule(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
-            output, slots = node.outputs[0], self.slots(node)
+            output = node.outputs[0]
+            slots = self.slots(node)
             if len(slots) != 1 or scalar_op(node) is None:
                 return None
             source = node.inputs[slot := slots[0]]
@@ -177,7 +185,7 @@ def _on_the_log_scale(node: Apply, inputs: list[Variable]) -> list[Variable] | N
 
 
 def _logarithm(variable: Variable) -> Variable | None:
-    """That of a product or a quotient with an exponential among its factors; otherwise None."""
+    """Take the logarithm of a product or a quotient that has an exponential as a factor."""
     node = variable.owner
     name = op_name(node) if scalar_op(node) else ""
     if name == "Exp":

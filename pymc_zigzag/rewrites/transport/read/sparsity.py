@@ -33,7 +33,8 @@ def _passed(
     reader: Reader, output: Variable, slot: int, seen: sparse.csr_array
 ) -> sparse.csr_array:
     node = output.owner
-    found, source = meaning(node), node.inputs[slot]
+    found = meaning(node)
+    source = node.inputs[slot]
     if found.kind is Kind.ENTRYWISE or (found.kind is Kind.CHECK and slot == 0):
         same = reader.size(source) == reader.size(output)
         return seen if same else _rows(seen, reader.spread(source, output))
@@ -45,7 +46,9 @@ def _passed(
         _check(np.diff(seen.indptr)[entry].sum())
         return pattern(target, entry, (reader.size(output), seen.shape[0])) @ seen
     # An entry sees all of the input that has its own place on the axes that pass through.
-    inner, outer, count = np.zeros(reader.shape(source), int), 0 * reader.index(output), 1
+    inner = np.zeros(reader.shape(source), int)
+    outer = 0 * reader.index(output)
+    count = 1
     shapes = {v: reader.shape(v) for v in (*node.inputs, *node.outputs)}
     for axis, length in enumerate(outer.shape):
         own = (found.axes and found.axes(node, axis, shapes)) or [None] * len(node.inputs)
@@ -72,8 +75,10 @@ def colour(seen: sparse.csr_array, most: int) -> np.ndarray:
 
     Each colour is a maximal independent set, grown from columns that come first in all their rows.
     """
-    (row, column), (n_rows, size) = seen.nonzero(), seen.shape
-    colours, rank = np.full(size, -1), np.random.default_rng(0).permutation(size)
+    (row, column) = seen.nonzero()
+    (n_rows, size) = seen.shape
+    colours = np.full(size, -1)
+    rank = np.random.default_rng(0).permutation(size)
     if np.diff(seen.indptr).max(initial=0) > most:
         raise TooLarge("its rows see too many entries")
     for current in range(most + 1):
@@ -94,7 +99,8 @@ def colour(seen: sparse.csr_array, most: int) -> np.ndarray:
 
 
 def by_colour(seen: sparse.csr_array, colours: np.ndarray) -> np.ndarray:
-    """For each row and colour, the column that the row has of it, or -1."""
-    table, (row, column) = np.full((seen.shape[0], colours.max(initial=-1) + 1), -1), seen.nonzero()
+    """Return, for each row and colour, the column that the row has of it, or -1."""
+    table = np.full((seen.shape[0], colours.max(initial=-1) + 1), -1)
+    (row, column) = seen.nonzero()
     table[row, colours[column]] = column
     return table

@@ -10,8 +10,8 @@ import numpy as np
 
 from pymc_zigzag.rewrites.transport.factor.tape import EXP, LOG, SOFTPLUS, Scalars, Tape
 
-_KNOTS = np.arange(-7, 7.1, 0.5)  # About the argument at the initial point.
-_SHARPNESS = 2.0  # Of a hinge. Softer ones are nearly collinear, and sharper ones show as corners.
+_KNOTS = np.arange(-7, 7.1, 0.5)  # They lie about the argument at the initial point.
+_SHARPNESS = 2.0  # Softer hinges are nearly collinear, and sharper ones show as corners.
 _POINTS = 120
 _MOST_ERROR = 0.01
 _MOST_ENTRIES = 500  # Each takes a node for every knot.
@@ -20,8 +20,9 @@ _MOST_ENTRIES = 500  # Each takes a node for every knot.
 def spline(
     function: Callable[[np.ndarray], np.ndarray], argument: Scalars, first: np.ndarray, tape: Tape
 ) -> Scalars | None:
-    """None if it fits badly. `function` maps the flat argument, whose present value is `first`."""
-    size, is_scale = len(first), bool((first > 0).all())
+    """Fit a spline to `function`, whose flat argument is now `first`. Return None if it is poor."""
+    size = len(first)
+    is_scale = bool((first > 0).all())
     if not 0 < size <= _MOST_ENTRIES:
         return None
     centre = np.round(np.log(first) if is_scale else first)
