@@ -43,8 +43,9 @@ OF_THE_BOUND = {
 }
 OF_WARMUP = {
     "acceptance": (0.6, 0.9),
-    "shortening": (0.05, 0.5),
-    "lengthening": (0.05, 0.3),
+    "jitter": (0.05, 0.3),
+    "far_share": (0.02, 0.5),
+    "far_shortening": (0.3, 2),
     "usual_steepness": (0.5, 9),
     "slowest_weight": (0, 1),
     "top_speed": (1, 8),

@@ -26,9 +26,10 @@ class Tuned(Struct):
 
     # The adjusted method.
     acceptance: float = 0.75  # Higher takes shorter steps, and lower sticks in necks.
-    shortening: float = 0.2  # The mean by which jitter lowers the log of a step. Less can stick.
-    lengthening: float = 0.13  # The mean by which it raises that log. More is rejected more often.
-    usual_steepness: float = 1.1  # Lower shrinks steps sooner in a neck, and elsewhere too.
+    jitter: float = 0.16  # The log of a step varies so much. More is rejected more often.
+    far_share: float = 0.2  # This share of the steps is far shorter. Less can leave a chain stuck.
+    far_shortening: float = 0.8  # Their log is lower by so much on average.
+    usual_steepness: float = 1.0  # Lower shrinks steps sooner in a neck, and elsewhere too.
     slowest_weight: float = 0.5  # More suits the length to the slowest direction, at a cost to all.
 
     # The pace of the draws.
@@ -36,8 +37,8 @@ class Tuned(Struct):
     speed_power: float = 0.75  # The share of a coordinate's handicap, in logs, that is made up.
     longest_memory: float = 8  # The autocorrelation time, in draws, that thinning is held to.
     most_cost: float = 400  # The gradients per draw beyond which its interval does not grow.
-    longest_adjusted_memory: float = 3.5  # The adjusted method has its own two such numbers.
-    most_adjusted_cost: float = 50
+    longest_adjusted_memory: float = 5  # The adjusted method has its own two such numbers.
+    most_adjusted_cost: float = 40
     closest: float = 0.7  # The least interval of warm-up. Less is cheaper, and fits more noise.
 
     # The whitening.
@@ -49,14 +50,14 @@ class Tuned(Struct):
     growth: float = 0.6  # A window's length over the draws before it. Less makes more fits.
     # This takes its place after a start at which a Gaussian fits closely.
     gaussian_growth: float = 2
-    horizon: float = 4  # The kept draws that repay a cheap model's warm-up, in units of `tune`.
+    horizon: float = 6  # The kept draws that repay a cheap model's warm-up, in units of `tune`.
     closing: float = 60  # The draws after the last fit, in which the bound or the step settles.
 
     # Trials of other methods and maps.
     # A trial may take this share of the work so far. More decides sooner, and wastes more.
     trial_share: float = 0.5
-    method_margin: float = 1.3  # The factor by which thinning may be the slower, and stay.
-    map_margin: float = 2  # A hierarchy's map has a wider one, as a short trial misses the necks.
+    method_margin: float = 1.3  # The factor by which a method may be the slower, and stay.
+    map_margin: float = 3  # A hierarchy's map has a wider one, as a short trial misses the necks.
     held_up: float = 100  # The gradients per draw at which thinning gives way with no trial.
 
 

@@ -14,6 +14,7 @@ from pymc_zigzag.density.ledger import Ledger
 from pymc_zigzag.density.runner import Poll
 from pymc_zigzag.density.source import Source
 from pymc_zigzag.graph.layout import Point
+from pymc_zigzag.maps.reparameterization import IDENTITY
 from pymc_zigzag.process.engine import BoundViolated, Engine
 from pymc_zigzag.process.state import Draws
 from pymc_zigzag.skeleton.paths import Departure
@@ -180,11 +181,11 @@ class Chain:
     def _begin_draws(self) -> None:
         engine, density = self.engine, self.candidate.density
         engine.process.max_grad = self.options.max_grad
-        engine.end_warmup(self.record and bool(density.reparameterization.format))
+        is_storable = bool(density.reparameterization.format)
+        engine.end_warmup(self.record and is_storable)
+        through = density.reparameterization if is_storable else IDENTITY
         velocity = engine.process.particle.direction()
-        self.departure = Departure(
-            engine.whitening, velocity, density.reparameterization, engine.anchor.z.copy()
-        )
+        self.departure = Departure(engine.whitening, velocity, through, engine.anchor.z.copy())
         self.ledger.release()
         self.finishing = np.random.default_rng([self.seed, 1, self.count])
         earlier = self.health.count if self.health and not self.may_redo else 0

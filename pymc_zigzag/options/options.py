@@ -118,10 +118,11 @@ class Options:
     def may_adjust(self) -> bool:
         return self.method == "auto" and not (self.subsample or self.sticky)
 
-    @property
-    def may_race(self) -> bool:
-        """Whether speed alone may choose the method, as nothing asks for thinning's own process."""
-        return self.may_adjust and not (self.skeleton or self.bound or self.excess_rate)
+    def may_race(self, size: int) -> bool:
+        """Whether speed alone may choose the method. The theory of one variable is of thinning."""
+        return (
+            self.may_adjust and size > 1 and not (self.skeleton or self.bound or self.excess_rate)
+        )
 
     def whitening_kind(self, size: int) -> str:
         if self.precondition not in ("auto", "transport"):

@@ -19,7 +19,7 @@ import math
 import numpy as np
 
 from pymc_zigzag.maps.whitening import Whitening
-from pymc_zigzag.native.foreign import copy_vector, exponential, uniform
+from pymc_zigzag.native.foreign import Random, copy_vector, exponential, uniform
 from pymc_zigzag.native.jit import inner, vectorised
 from pymc_zigzag.native.structs import Matrix, Struct, Vector
 from pymc_zigzag.process.evaluation import copy_evaluation, evaluate, is_finite
@@ -128,8 +128,7 @@ def move(process: Process, state: Adjusted) -> int:
 def _begin(process: Process, state: Adjusted) -> None:
     """A fixed step would confine the chain to a lattice, and a fixed length could resonate."""
     particle, trajectory, random = process.particle, state.trajectory, process.random
-    trajectory.jitter = state.tuned.lengthening * exponential(random)
-    trajectory.jitter -= state.tuned.shortening * exponential(random)
+    trajectory.jitter = _draw_jitter(state.tuned, random)
     shrinkage = _shrinkage(state, process.anchor)
     trajectory.step_size = state.step_size * math.exp(trajectory.jitter - shrinkage)
     length = min(state.length, process.interval) * (0.5 + uniform(random))
@@ -148,9 +147,19 @@ def _begin(process: Process, state: Adjusted) -> None:
 
 
 @inner
-def _log_density(state: Adjusted, jitter: float) -> float:
-    """The jitter has an asymmetric Laplace law."""
-    return min(-jitter / state.tuned.lengthening, jitter / state.tuned.shortening)
+def _draw_jitter(tuned: Tuned, random: Random) -> float:
+    """Now and then a step is far shorter than usual, which frees a chain wherever it is stuck."""
+    below = tuned.far_shortening if uniform(random) < tuned.far_share else tuned.jitter
+    return tuned.jitter * exponential(random) - below * exponential(random)
+
+
+@inner
+def _log_density(tuned: Tuned, jitter: float) -> float:
+    """The law of the jitter is a mixture of two Laplace laws, the second of which is lopsided."""
+    near = math.exp(-abs(jitter) / tuned.jitter) / (2.0 * tuned.jitter)
+    far = math.exp(min(-jitter / tuned.jitter, jitter / tuned.far_shortening))
+    far /= tuned.jitter + tuned.far_shortening
+    return math.log((1.0 - tuned.far_share) * near + tuned.far_share * far)
 
 
 @inner
@@ -226,7 +235,9 @@ def _accept_or_reject(process: Process, state: Adjusted) -> bool:
         _tune_step_size(state, acceptance * moving)
         state.steepness += (_steepness(anchor) - state.steepness) / state.n_tuned**_COOLING
 
-    log_ratio += _log_density(state, jitter_back) - _log_density(state, trajectory.jitter)
+    log_ratio += _log_density(state.tuned, jitter_back) - _log_density(
+        state.tuned, trajectory.jitter
+    )
     if log_ratio > -exponential(process.random):
         process.tally.n_switches += trajectory.n_switches
         copy_evaluation(end, anchor)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_zigzag.graph.layout import Block, Layout
 from pymc_zigzag.maps.whitening import Whitening
-from pymc_zigzag.skeleton import unpacking as reparameterizations
+from pymc_zigzag.skeleton import unpacking
 from pymc_zigzag.skeleton.parsing import Parser, require
 from pymc_zigzag.skeleton.paths import Departure, Paths
 
@@ -97,7 +97,7 @@ def unpack_departure(packed: np.ndarray, layout: Layout) -> Departure:
     stretch = parser.floats(rank)
     speed = parser.floats(size)
     marginals = parser.floats(4, n_marginals)
-    reparameterization, start = reparameterizations.unpack(parser, size, layout.size - size)
+    reparameterization, start = unpacking.unpack(parser, size, layout.size - size)
     require(size > 0, "it has no coordinates")
     parser.finish()
     require((np.abs(velocity) == 1).all(), "a velocity is not ±1")

@@ -54,7 +54,8 @@ class Tuner:
         engine.process.n_evaluations = 0
 
     def gradients_per_draw(self, engine: Engine) -> float:
-        return engine.process.n_evaluations / max(self.windows.count - self.windows.start, 1)
+        n_draws = max(self.windows.count - self.windows.start, 1)
+        return max(engine.process.n_evaluations / n_draws, 1.0)
 
     def gradients_per_kept_draw(self, engine: Engine) -> float:
         """One gradient is at the draw itself, and the others are in proportion to the interval."""

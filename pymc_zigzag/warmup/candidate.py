@@ -71,6 +71,7 @@ class Candidate:
     def __init__(self, setting: Setting, plan: AnyPlan, adjusted: bool = False) -> None:
         source = setting.source
         self.options, self.layout, self.plan = source.options, source.layout, plan
+        self.may_race = self.options.may_race(self.layout.size)
         self.engine = Engine(self.layout.size)
         self.engine.method = new_method(self.options, self.layout.size, adjusted)
         self.engine.process.interval = self.options.interval or SHORTEST_INTERVAL

@@ -30,7 +30,7 @@ _FEWEST_DRAWS = 120  # Since the climb, before warm-up may end early.
 # With few, it is excused for the first draws, whose scales are those of the start.
 _GLANCE, _MANY, _FIRST_SCALES = 5, 200, 30
 _SEARCHING_CAP, _CAP = 150, 3000  # These cap the gradients per draw.
-_COSTLY_DRAW = 2e6  # A user who waits so many operations for each draw will ask for few.
+_COSTLY_DRAW = 6e6  # A user who waits so many operations for each draw will ask for few.
 
 
 class Warmup:
@@ -39,7 +39,7 @@ class Warmup:
     def __init__(self, length: int | None, must_adjust: bool = False) -> None:
         self.must_adjust = must_adjust  # Whether a fault has ruled thinning out.
         self.length, self.count = length, 0
-        self.tried: list[str] = []
+        self.works: dict[str, float] = {}  # What each rival has taken, by its name.
         self.trial: Trial | None = None
         self.is_closing = self.is_over = False
 
@@ -66,7 +66,7 @@ class Warmup:
         windows = candidate.tuner.windows
         is_due = windows.count == windows.end
         if self._is_held_up(candidate):
-            self.tried.append(ADJUSTED)
+            self.works[ADJUSTED] = 0.0
             candidate.setting.ledger.operations += candidate.spent
             return self._open_window(candidate.with_method(adjusted=True))
         is_glance = any(windows.count % check.glance == 0 for check in candidate.checks)
@@ -74,7 +74,7 @@ class Warmup:
             return candidate
         fault = candidate.find_fault(Moment.WINDOW if is_due else Moment.GLANCE)
         if fault and self.trial:
-            return self._end_trial(self.trial, candidate, saving=0.0)
+            return self._end_trial(self.trial, candidate, self.trial.work, np.inf)
         if fault and (mended := self.mend(candidate, fault)):
             return mended
         return self._close_window(candidate) if is_due else candidate
@@ -102,7 +102,7 @@ class Warmup:
         """Return the candidate that is to sample, even if a trial is under way."""
         if self.trial:
             candidate = self._dismiss(self.trial, candidate)
-        if candidate.is_adjusted and candidate.options.may_race and not self.must_adjust:
+        if candidate.is_adjusted and candidate.may_race and not self.must_adjust:
             candidate.setting.notices.append(messages.won(ADJUSTED))
         return candidate
 
@@ -144,8 +144,7 @@ class Warmup:
             return False
         if candidate.tuner.windows.settled < _FEWEST_DRAWS:
             return False
-        rival = self._rival(candidate)
-        return rival is None or rival.is_of_map
+        return all(rival.is_of_map for rival in self._rivals(candidate))
 
     def _draws_left(self) -> float:
         """The draws until the last fit."""
@@ -167,8 +166,8 @@ class Warmup:
         process.max_grad = min(cap, candidate.options.max_grad)
 
     def _may_give_way(self, candidate: Candidate) -> bool:
-        is_untried = ADJUSTED not in self.tried and not candidate.is_adjusted
-        return candidate.options.may_race and is_untried and not (self.is_closing or self.trial)
+        is_untried = ADJUSTED not in self.works and not candidate.is_adjusted
+        return candidate.may_race and is_untried and not (self.is_closing or self.trial)
 
     def _is_held_up(self, candidate: Candidate) -> bool:
         """Whether thinning is too costly even to measure. It may come back by a trial."""
@@ -181,33 +180,35 @@ class Warmup:
             return False
         return bool(windows.latest_stats()["reached_max_grad"][-2 * _GLANCE :].mean() > 0.5)
 
-    def _rival(self, candidate: Candidate) -> trials.Rival | None:
+    def _rivals(self, candidate: Candidate) -> list[trials.Rival]:
         if candidate.tuner.windows.is_searching:
-            return None
-        return trials.promising_rival(candidate, self.tried + [THINNING] * self.must_adjust)
+            return []
+        barred = {THINNING: np.inf} if self.must_adjust else {}
+        return trials.promising_rivals(candidate, self.works | barred)
 
     def _open_trial(self, candidate: Candidate) -> Candidate | None:
-        if self._draws_left() < trials.LENGTH or not (rival := self._rival(candidate)):
+        """A method that has not been affordable so far gets its trial before the draws run out."""
+        if self._draws_left() < trials.LENGTH:
             return None
         budget = TUNED.trial_share * candidate.setting.ledger.operations
         is_last_chance = self._draws_left() - candidate.tuner.windows.next_length() < trials.LENGTH
-        if rival.price > budget and (rival.is_of_map or not is_last_chance):
-            return None
-        self.tried.append(rival.name)
-        self.trial = Trial(candidate, rival, budget)
-        if not rival.is_of_map:
-            self.tried += [THINNING, ADJUSTED]
-            new = candidate.with_method(rival.is_adjusted)
-        else:
-            new = candidate.with_plan(rival.plan, rival.is_adjusted)
-        if not np.isfinite(new.engine.anchor.output).all():
-            self.trial = None
-            return None
-        return self._go_on_with_trial(self.trial, new)
+        for rival in self._rivals(candidate):
+            if rival.price > budget and (rival.is_of_map or not is_last_chance):
+                continue
+            self.works[rival.name] = np.inf
+            trial = Trial(candidate, rival, budget)
+            if rival.is_of_map:
+                new = candidate.with_plan(rival.plan, rival.is_adjusted)
+            else:
+                new = candidate.with_method(rival.is_adjusted)
+            if np.isfinite(new.engine.anchor.output).all():
+                self.trial = trial
+                return self._go_on_with_trial(trial, new)
+        return None
 
     def _go_on_with_trial(self, trial: Trial, rival: Candidate) -> Candidate:
         if not (length := trial.next_length(rival)):
-            return self._end_trial(trial, rival, trial.saving(rival))
+            return self._end_trial(trial, rival, *trial.verdict(rival))
         if trial.is_of_map and rival.spent:  # Its whitening came from another map's draws.
             rival.tuner.learn(rival.engine)
         else:
@@ -216,14 +217,18 @@ class Warmup:
         self._cap(rival)
         return rival
 
-    def _end_trial(self, trial: Trial, rival: Candidate, saving: float) -> Candidate:
+    def _end_trial(self, trial: Trial, rival: Candidate, before: float, after: float) -> Candidate:
+        """`before` is the incumbent's work, and `after` the rival's."""
+        saving = before / after
         _log.debug("Draw %d of warm-up: %s saves a factor of %.2f.", self.count, trial.name, saving)
-        if saving <= trial.margin:
-            return self._learn(self._dismiss(trial, rival))
+        if not trial.is_of_map:
+            self.works[trial.name] = after
+            self.works[THINNING if rival.is_adjusted else ADJUSTED] = before
+        winner = rival if saving > trial.margin else self._dismiss(trial, rival)
         self.trial = None
-        if trial.is_of_map:
+        if winner is rival and trial.is_of_map:
             rival.setting.notices.append(messages.won(trial.name))
-        return self._learn(rival)
+        return self._open_trial(winner) or self._learn(winner)
 
     def _tell_what_is_lost(self, candidate: Candidate) -> None:
         tuner, lost = candidate.tuner, []
@@ -231,8 +236,8 @@ class Warmup:
             lost.append("make sure that the chain has reached the posterior")
         if tuner.adaptation.transformable.any() and tuner.windows.settled < DRAWS_FOR_MARGINALS:
             lost.append("fit marginal transforms")
-        if (rival := self._rival(candidate)) and (self.length or 0) * _LAST_FIT < 3 * trials.LENGTH:
-            lost.append(f"try {rival.name}")
+        if (self.length or 0) * _LAST_FIT < 3 * trials.LENGTH:
+            lost += [f"try {rival.name}" for rival in self._rivals(candidate)]
         if lost:
             text = f"ZigZag: tune={self.length} was too short to {' or to '.join(lost)}."
             candidate.setting.notices.append(Notice("tune", text, "info"))

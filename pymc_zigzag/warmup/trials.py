@@ -1,6 +1,6 @@
 """The one rule that chooses a map and a method: run a rival for a while, and keep the cheaper.
 
-A rival is tried once, and only if at its best it would beat the work that has been measured. It may
+A rival is tried only if at its best it would beat the work that has been measured. It may
 take a share of the work so far. Costs are counts of operations, so no clock has a say.
 """
 
@@ -20,6 +20,8 @@ _TUNING_WINDOWS = (20, 30)  # In these a rival learns its bound, or its step and
 _FEWEST_DRAWS, _MOST_DRAWS = 60, 120  # That a run is measured on.
 LENGTH = sum(_TUNING_WINDOWS) + _MOST_DRAWS
 _BEST_WITH_MOMENTUM = 18  # Gradients per effective sample, where thinning takes as many.
+_USUAL_MEMORY = 3  # It stands in, in draws, until a candidate has measured its own.
+_SECOND_CHANCE = 1.5  # A method is tried again once the other takes so many times its work.
 _LEAST_TIME = 2.5  # No effective sample takes less.
 
 
@@ -57,31 +59,35 @@ def latest_run(candidate: Candidate) -> Stretch:
     return Stretch(candidate.in_model(u), candidate.cost * gradients)
 
 
-def promising_rival(candidate: Candidate, tried: list[str]) -> Rival | None:
-    """The first rival that could be cheaper than the latest window was."""
-    options, tuner, engine = candidate.options, candidate.tuner, candidate.engine
+def promising_rivals(candidate: Candidate, works: dict[str, float]) -> list[Rival]:
+    """List the rivals that could beat the latest window, the one with the cheapest trial first.
+
+    `works` has the work that each has taken before, if it has run.
+    """
+    tuner, engine = candidate.tuner, candidate.engine
     size, rivals = candidate.layout.size, []
     without_method = candidate.cost - engine.method.upkeep(size)
-    if options.may_race and not candidate.is_adjusted:
+    if candidate.may_race and not candidate.is_adjusted:
         cost = without_method + Adjusted.upkeep(size)
         rivals.append(
             Rival(ADJUSTED, candidate.plan, True, cost, _BEST_WITH_MOMENTUM, TUNED.method_margin)
         )
-    elif options.may_race and THINNING not in tried and not engine.method.has_met_walls():
+    elif candidate.may_race and works.get(THINNING) != np.inf and not engine.method.has_met_walls():
         cost = without_method + Thinning.upkeep(size)
         least = tuner.misfit(engine).rate * max(tuner.pace.memory / 2, _LEAST_TIME)
-        rivals.append(Rival(THINNING, candidate.plan, False, cost, least, 1 / TUNED.method_margin))
-    is_adjusted = options.may_race or candidate.is_adjusted
+        rivals.append(Rival(THINNING, candidate.plan, False, cost, least, TUNED.method_margin))
+    is_adjusted = candidate.may_race or candidate.is_adjusted
     for offer in candidate.setting.source.other_maps(candidate.plan):
         cost = offer.cost + Adjusted.upkeep(size)
         rivals.append(Rival(offer.name, offer.plan, is_adjusted, cost, *offer[3:]))
 
     draw = candidate.cost * tuner.gradients_per_kept_draw(engine)
-    work = draw * max(tuner.pace.memory / tuner.pace.kept, 1)  # It errs on the high side.
-    rivals = [rival for rival in rivals if rival.name not in tried and rival.bar < work]
-    if rivals:
+    work = draw * max(tuner.pace.memory / tuner.pace.kept or _USUAL_MEMORY, 1)  # It errs upwards.
+    bars = [max(rival.bar, _SECOND_CHANCE * works.get(rival.name, 0)) for rival in rivals]
+    if work > min(bars, default=np.inf):
         (work,) = work_per_sample([latest_run(candidate)], candidate.layout)
-    return next((rival for rival in rivals if rival.bar < work), None)
+    promising = (rival for rival, bar in zip(rivals, bars, strict=True) if bar < work)
+    return sorted(promising, key=lambda rival: rival.price)
 
 
 class Trial:
@@ -106,9 +112,10 @@ class Trial:
         self.is_measuring = True
         return int(np.clip(self.budget / draw, _FEWEST_DRAWS, _MOST_DRAWS))
 
-    def saving(self, rival: Candidate) -> float:
-        """The factor by which the rival was the cheaper, or 0 if it was given up early."""
+    def verdict(self, rival: Candidate) -> tuple[float, float]:
+        """Return the work of the incumbent and of the rival."""
         if not self.is_measuring:
-            return 0.0
+            draw = rival.cost * rival.tuner.gradients_per_draw(rival.engine)
+            return self.work, _USUAL_MEMORY * draw
         before, after = work_per_sample([self.run, latest_run(rival)], rival.layout)
-        return before / after
+        return before, after

@@ -76,7 +76,7 @@ def test_a_smooth_step_that_is_as_steep_as_a_jump(steepness, said):
         pm.Potential("step", -1.5 * pt.sigmoid(steepness * pm.Normal("x")))
         idata = native()
     assert_mean(idata.posterior["x"] > 0.1, 2 * stats.norm.sf(0.1) / (1 + np.exp(1.5)))
-    [message] = said()
+    [message] = [line for line in said() if "the faster" not in line]
     assert "jump in 'x'." in message
 
 
@@ -133,7 +133,7 @@ def test_a_change_point():
 @pytest.mark.parametrize(("size", "adjusted"), [(3, False), (60, True)])
 def test_a_few_kinks_are_thinned_and_many_are_adjusted(size, adjusted):
     with one_variable(pm.Laplace, 0, 1, shape=size):
-        idata = native(3000)
+        idata = native(3000, method="auto" if adjusted else "thinning")
     assert (idata.sample_stats["adjusted"] == adjusted).all()
     assert_law(idata.posterior["x"][..., 0], stats.laplace)
 
@@ -228,7 +228,9 @@ def test_late_trouble_is_mended_and_the_draws_are_made_again(words, said, caplog
     build, options, level, share = LATE_TROUBLE[words]
     with build():
         idata = native(3000, tune=0, **options)
-    assert idata.sample_stats["adjusted"].all()
+    adjusted = idata.sample_stats["adjusted"]
+    assert adjusted.any()
+    assert (adjusted.any("draw") == adjusted.all("draw")).all()
     assert not idata.sample_stats["diverging"].any()
     assert_mean(idata.posterior["x"] > level, share)
     assert words in said()[0]

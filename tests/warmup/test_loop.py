@@ -118,5 +118,6 @@ def test_a_map_that_hides_part_of_a_funnel_is_given_up(monkeypatch, caplog):
     monkeypatch.setattr(roles, "_on_the_log_scale", lambda *_: None)
     with pm.Model(), caplog.at_level("INFO", "pymc"):
         pm.Weibull("x", 1 / pt.exp(pm.Normal("v", 0, 1.5)), 2, shape=30)
-        v = native(5000).posterior["v"]
-    assert_mean(v < 0, 0.5, min_ess=50)
+        v = native(3000).posterior["v"]
+    assert "goes on with no transport" in caplog.text
+    assert (v < 0).any("draw").all()

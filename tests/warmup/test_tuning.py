@@ -140,7 +140,7 @@ def test_a_low_rank_stretches_a_long_direction_and_not_one_of_drift():
 
 def test_a_chain_that_mixes_fast_has_a_cheaper_warm_up():
     with one_variable(pm.Logistic, shape=150):
-        idata = native(1000, chains=2, discard_tuned_samples=False)
+        idata = native(1000, chains=2, method="thinning", discard_tuned_samples=False)
     assert idata.warmup_sample_stats["n_grad"].sum() < 0.8 * idata.sample_stats["n_grad"].sum()
     assert_law(idata.posterior["x"][..., 0], stats.logistic)
 

@@ -32,7 +32,7 @@ from pymc_zigzag.tuning.start import jitter
 
 _log = logging.getLogger("pymc.zigzag")
 
-_BEST_WITH, _BEST_WITHOUT = 15, 60  # Gradients per effective sample, where the other way is slow.
+_BEST_WITH, _BEST_WITHOUT = 20, 60  # Gradients per effective sample, where the other way is slow.
 _RESTARTS = 12  # Of a chain that is caught in a mode with no mass, where half of all jitters lead.
 
 
@@ -90,6 +90,8 @@ def _paying(fitter: Fitter, full: Fit, kind: str) -> Fit:
         return full
     if (cheap := fitter.decoupled(full)) and pays(cheap):
         return cheap
+    if full.approximate and len(full.transport.map.hyper):
+        return full._replace(is_doubted=True)  # It still spares the chain a long climb.
     raise Unfit("it would cost more than it saves")
 
 
@@ -162,12 +164,16 @@ class TransportSource(Source):
         return Setup(own, setup.n_grad + plain.count + mapped.count, setup.notices)
 
     def other_maps(self, plan: AnyPlan) -> list[Offer]:
-        if not plan or plan.in_offsets or self.options.precondition == "transport":
+        if not plan or plan.in_offsets or plan.necks or self.options.precondition == "transport":
             return []
         if fit := plan.fit:
-            margin = TUNED.map_margin if len(fit.transport.map.hyper) else TUNED.method_margin
+            is_insured = len(fit.transport.map.hyper) and not fit.is_doubted
+            margin = TUNED.map_margin if is_insured else TUNED.method_margin
             plain = plan._replace(fit=None, spare=None)
-            return [Offer("no transport", plain, fit.plain_cost, _BEST_WITHOUT, margin)]
+            least = float(_BEST_WITHOUT)
+            if fit.approximate:  # Any such map that is not good may hide a part of the posterior.
+                least = min(least, _BEST_WITH * fit.cost / fit.plain_cost / margin)
+            return [Offer("no transport", plain, fit.plain_cost, least, margin)]
         if fit := plan.spare:
             mapped = plan._replace(fit=own_copy(fit), spare=None)
             return [Offer("the transport", mapped, fit.cost, _BEST_WITH, TUNED.method_margin)]

@@ -17,9 +17,6 @@ _LEAST_VALID = 0.75  # The share of the draws that must have a density.
 # Gaussian draws stay out of the necks and tails where a linear whitening loses most, so measured
 # gains are about this power of the predicted ones. A higher one keeps more maps that do not pay.
 _REACH = 2
-# A hierarchy's map that straightens this much is worth more than it shows, as the draws of a
-# Gaussian miss the necks of funnels.
-_NOTICEABLE = 1.05
 
 
 def gain(fitter: Fitter, fit: Fit, kind: str) -> float:
@@ -37,5 +34,6 @@ def gain(fitter: Fitter, fit: Fit, kind: str) -> float:
     after, whitening_after = work(u[valid], -mapped[valid, 1:], kind)
     upkeep = Method.upkeep(size)
     costs = (fit.plain_cost + upkeep + whitening_before) / (fit.cost + upkeep + whitening_after)
-    insurance = TUNED.map_margin if len(map.hyper) and before > _NOTICEABLE * after else 1
+    # A hierarchy's map gains more than it shows, as Gaussian draws miss the necks.
+    insurance = TUNED.map_margin if len(map.hyper) else 1
     return (before / after) ** _REACH * costs * insurance

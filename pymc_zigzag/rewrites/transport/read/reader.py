@@ -170,7 +170,8 @@ class Reader:
         if name == "Cast" and is_float(variable):
             return self.scalars(node.inputs[0])
         slots = [int(meaning(node).kind is Kind.SOLVE)] if _is_product(node) else operands(node)
-        if not (is_linear(node, slots) or _is_product(node) or meaning(node).moves):
+        adds = name in ("Add", "Sub", "Neg") and variable.dtype != "bool"  # Integers do so too.
+        if not (adds or is_linear(node, slots) or _is_product(node) or meaning(node).moves):
             return self._function(variable) if scalar_op(node) else None
         targets, terms = [], []
         for slot in slots:

@@ -38,7 +38,9 @@ def spline(
     if np.abs(design @ weights - values).max() > _MOST_ERROR:
         return None
 
-    u = tape.add(tape.apply(LOG, argument) if is_scale else argument, Scalars.constant(-centre))
+    if is_scale:  # Another step's variable may make the argument exactly 0.
+        argument = tape.apply(LOG, tape.add(argument, Scalars.constant(np.full(size, 1e-100))))
+    u = tape.add(argument, Scalars.constant(-centre))
     basis = [Scalars.constant(np.ones(size)), u]
     for knot in _KNOTS:
         distance = tape.add(u, Scalars.constant(np.full(size, -knot)))
