@@ -65,6 +65,7 @@ OF_WARMUP = {
     "trial_share": (0.1, 2),
     "method_margin": (1, 3),
     "map_margin": (1, 5),
+    "neck_margin": (2, 20),
     "held_up": (30, 500),
 }
 

@@ -50,10 +50,12 @@ class Progress(Struct):
 
     directions: Matrix  # They are watched besides the coordinates.
     squares: Matrix  # Squared moves add up here, by mark and by coordinate or direction.
+    n_steps: Vector  # The steps up to each mark add up here.
     n_trajectories: int
 
     def __init__(self, directions: np.ndarray) -> None:
         super().__init__(directions=np.ascontiguousarray(directions))
+        self.n_steps = np.zeros(len(MARKS))
         self.squares = np.zeros((len(MARKS), sum(directions.shape)))
 
 
@@ -285,6 +287,7 @@ def _note_progress(process: Process, trajectory: Trajectory, progress: Progress)
     for mark in range(len(MARKS)):
         if taken != math.ceil(MARKS[mark] * trajectory.n_steps):
             continue
+        progress.n_steps[mark] += taken
         weight = math.exp(-max(trajectory.unseen, 0.0))
         squares = progress.squares[mark]
         for i in range(len(now)):

@@ -11,7 +11,7 @@ _MOST_GROWTH = 2.5  # One window may lengthen trajectories by this factor.
 # The share of its start that a trajectory need forget. A coordinate's square, which follows the
 # stores, forgets no more than that however long the trajectory is.
 _ENOUGH = 0.55
-_MOST_STEPS = 1000
+_FEWEST_STEPS, _MOST_STEPS = 2, 1000  # With fewer, no mark could show that more would pay.
 
 
 def tune_length(method: Adjusted, z: np.ndarray, interval: float | None) -> None:
@@ -28,16 +28,16 @@ def tune_length(method: Adjusted, z: np.ndarray, interval: float | None) -> None
     squares = progress.squares / progress.n_trajectories
     forgotten = np.minimum(squares / (2 * variance), _ENOUGH)
     slowest = np.nanmin(forgotten / (2 - forgotten), axis=1, initial=1.0)
-    n_steps = np.ceil(np.array(MARKS) * method.length / method.step_size)
+    n_steps = progress.n_steps / progress.n_trajectories
     in_all = squares[:, : z.shape[1]].sum(axis=1)
     efficiency = (
         slowest**TUNED.slowest_weight * in_all ** (1 - TUNED.slowest_weight) / (n_steps + 1)
     )
     share = MARKS[int(np.argmax(efficiency))]
-    if share == 1:  # The best length may lie beyond.
-        slope = np.log(efficiency[-1] / efficiency[1]) / -np.log(MARKS[1])
+    if efficiency[-1] == efficiency.max():  # The best length may lie beyond.
+        slope = np.log(efficiency[-1] / efficiency[1]) / np.log(n_steps[-1] / n_steps[1])
         share = _MOST_GROWTH ** np.clip(np.nan_to_num(slope), 0, 1)
-    shortest = method.step_size
+    shortest = _FEWEST_STEPS * method.step_size
     longest = min(_MOST_STEPS * method.step_size, interval or np.inf)
     method.length = np.clip(share * method.length, shortest, longest)
 

@@ -90,6 +90,7 @@ class Tuner:
         doubt = min(max(self.pace.memory / self.pace.warmup, unseen) / windows.settled, _MOST_DOUBT)
         return float(np.fmax((1 - after / before) / 2, doubt))
 
+    @np.errstate(all="ignore")
     def tune_trajectories(self, engine: Engine) -> None:
         method = engine.method
         if not isinstance(method, Adjusted):

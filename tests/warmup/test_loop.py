@@ -113,11 +113,11 @@ def test_a_transport_that_was_not_expected_to_pay_is_tried_and_kept(monkeypatch,
 
 
 @slow
-def test_a_map_that_hides_part_of_a_funnel_is_given_up(monkeypatch, caplog):
+def test_a_trial_finds_the_part_of_a_funnel_that_a_map_hides(monkeypatch, caplog):
     """Without this rule of the reader, the map of Weibull effects hardly lets `v` below 0."""
     monkeypatch.setattr(roles, "_on_the_log_scale", lambda *_: None)
     with pm.Model(), caplog.at_level("INFO", "pymc"):
         pm.Weibull("x", 1 / pt.exp(pm.Normal("v", 0, 1.5)), 2, shape=30)
         v = native(3000).posterior["v"]
     assert "goes on with no transport" in caplog.text
-    assert (v < 0).any("draw").all()
+    assert (v < 0).mean("draw").max() > 0.25

@@ -23,6 +23,7 @@ from pymc_zigzag.native.foreign import CONTEXT_LENGTH, EVALUATIONS, PROTOTYPE
 
 _TOLERANCE = {"float64": 1e-7, "float32": 1e-3}  # Sums differ in their order.
 _TREMOR = {"float64": 1e-11, "float32": 1e-5}  # A relative move that shows how much rounding does.
+_ROUNDINGS = 20  # Two such moves may both change an entry by far less than its usual rounding.
 _COST_OF_NODE, _SLOWER = 10_000, 10  # NumPy costs so much per node, and is so much slower.
 _MOST_ENTRIES = 2**31  # Positions have 32 bits.
 
@@ -137,7 +138,7 @@ class Program:
         for _ in range(2):
             moved = x + _TREMOR[self._dtype] * (1 + np.abs(x)) * rng.normal(size=len(x))
             change = self._in_numpy([moved.astype(x.dtype), *point[1:]]) - wanted
-            allowed += np.where(np.isfinite(change), np.abs(change), 0)
+            allowed += _ROUNDINGS * np.where(np.isfinite(change), np.abs(change), 0)
         if (error <= allowed).all():
             return Verdict(None, 4)
         k = np.argmin(error <= allowed)

@@ -91,7 +91,7 @@ def _paying(fitter: Fitter, full: Fit, kind: str) -> Fit:
     if (cheap := fitter.decoupled(full)) and pays(cheap):
         return cheap
     if full.approximate and len(full.transport.map.hyper):
-        return full._replace(is_doubted=True)  # It still spares the chain a long climb.
+        return full  # It still spares the chain a long climb.
     raise Unfit("it would cost more than it saves")
 
 
@@ -167,8 +167,7 @@ class TransportSource(Source):
         if not plan or plan.in_offsets or plan.necks or self.options.precondition == "transport":
             return []
         if fit := plan.fit:
-            is_insured = len(fit.transport.map.hyper) and not fit.is_doubted
-            margin = TUNED.map_margin if is_insured else TUNED.method_margin
+            margin = TUNED.neck_margin if self.roles.is_centred() else TUNED.map_margin
             plain = plan._replace(fit=None, spare=None)
             least = float(_BEST_WITHOUT)
             if fit.approximate:  # Any such map that is not good may hide a part of the posterior.

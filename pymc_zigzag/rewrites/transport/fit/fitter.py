@@ -57,7 +57,6 @@ class Fit(NamedTuple):
     is_decoupled: bool
     origin: Origin
     tails: np.ndarray  # The least marginal transforms of the hyperparameters, left and right.
-    is_doubted: bool = False  # Whether it was not expected to pay.
 
 
 class Fitter:
@@ -109,8 +108,9 @@ class Fitter:
         most = _MOST_COST * (own + Method.upkeep(layout.size))
         map = builder.with_numbers(builder.first)
         is_diagonal = ((map.row == map.column) | (map.row >= len(map.latent))).all()
-        if is_diagonal and not (forced or map.node.any() or builder.likelihoods or builder.unread):
-            raise Unfit("it would only rescale them")
+        is_blind = not (builder.is_exact or builder.likelihoods or builder.unread)
+        if is_diagonal and is_blind and not (forced or map.node.any()):
+            raise Unfit("its likelihood is too large to read, so it would only rescale them")
         transport = Transport(map, map.pattern() if forced else map.pattern(most=most))
         newton = self._begin(builder, transport)
         x = layout.flatten({variable.name: value for variable, value in self.given.items()})

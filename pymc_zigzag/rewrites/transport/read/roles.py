@@ -92,6 +92,10 @@ class Roles:
             for node in nodes
         )
 
+    def is_centred(self) -> bool:
+        """Whether a hyperparameter is in a latent variable's prior, which makes a neck."""
+        return any(parents(self.model, variable) & {*self.hyper} for variable in self.latent)
+
     def walks(self) -> dict[Variable, int]:
         """The latent variables that are steps of a cumulative sum, and along which axis."""
         found = {}
