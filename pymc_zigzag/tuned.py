@@ -57,8 +57,8 @@ class Tuned(Struct):
     # A trial may take this share of the work so far. More decides sooner, and wastes more.
     trial_share: float = 0.5
     method_margin: float = 1.3  # The factor by which a method may be the slower, and stay.
-    map_margin: float = 2  # A map has a wider one, as it shortens rare excursions too.
-    neck_margin: float = 6  # A centred hierarchy's is wider still, as a short trial misses necks.
+    map_margin: float = 3  # A map has a wider one, as it shortens rare excursions too.
+    neck_margin: float = 5  # A centred hierarchy's is wider still, as a short trial misses necks.
     held_up: float = 100  # The gradients per draw at which thinning gives way with no trial.
 
 

@@ -118,6 +118,4 @@ class Trial:
             draw = rival.cost * rival.tuner.gradients_per_draw(rival.engine)
             return self.work, _USUAL_MEMORY * draw
         before, after = work_per_sample([self.run, latest_run(rival)], rival.layout)
-        if self.is_of_map:  # A map that has kept the chain to a part deserves no margin.
-            before *= max(before / self.work, 1)
         return before, after

@@ -12,6 +12,7 @@ from numba.core.event import install_recorder
 from support import assert_gaussian, native, through_pymc
 
 import pymc_zigzag as zz
+from pymc_zigzag.compat import entry_points
 from pymc_zigzag.native import compiling
 from pymc_zigzag.native.structs import Matrix, Struct, Vector
 
@@ -77,10 +78,13 @@ def test_a_refit_with_new_data_compiles_nothing(sample):
     assert_gaussian(idata.posterior["b"], design - design.mean(axis=0), values)
 
 
-def test_specialised_functions_cannot_stand_in_for_those_that_are_loaded_later():
+def test_specialised_functions_cannot_stand_in_for_those_that_are_loaded_later(monkeypatch):
+    monkeypatch.setattr(entry_points, "hides_data", lambda _: True)  # Cached code is not inspected.
+    monkeypatch.setattr(entry_points, "_known", {})
     with pm.Model(coords={"side": range(2)}):
-        unseen = np.full((15, 2), time.time())  # A cached entry point could not be inspected.
-        pm.Normal("obs", pm.Normal("mu", dims="side"), pm.HalfNormal("sd"), observed=unseen)
+        pm.Normal(
+            "obs", pm.Normal("mu", dims="side"), pm.HalfNormal("sd"), observed=np.ones((15, 2))
+        )
         library = zz.ZigZag()._source.target.compiled.whole().entry._library
     named = [f.name for f in library.get_defined_functions() if f.linkage.name != "private"]
     assert named

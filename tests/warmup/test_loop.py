@@ -9,8 +9,8 @@ from support import assert_law, assert_mean, native, one_variable, through_pymc
 
 import pymc_zigzag as zz
 from pymc_zigzag.graph.layout import Block, Layout
+from pymc_zigzag.rewrites.transport.factor.map import Map
 from pymc_zigzag.rewrites.transport.fit import cost_model
-from pymc_zigzag.rewrites.transport.read import roles
 from pymc_zigzag.warmup.measure import Stretch, work_per_sample
 
 LAYOUT = Layout((Block("x", "x", (40,), "float64", ""),))
@@ -113,11 +113,9 @@ def test_a_transport_that_was_not_expected_to_pay_is_tried_and_kept(monkeypatch,
 
 
 @slow
-def test_a_trial_finds_the_part_of_a_funnel_that_a_map_hides(monkeypatch, caplog):
-    """Without this rule of the reader, the map of Weibull effects hardly lets `v` below 0."""
-    monkeypatch.setattr(roles, "_on_the_log_scale", lambda *_: None)
-    with pm.Model(), caplog.at_level("INFO", "pymc"):
-        pm.Weibull("x", 1 / pt.exp(pm.Normal("v", 0, 1.5)), 2, shape=30)
-        v = native(3000).posterior["v"]
-    assert "goes on with no transport" in caplog.text
-    assert (v < 0).mean("draw").max() > 0.25
+def test_a_map_that_costs_far_more_than_it_saves_is_given_up(monkeypatch, said):
+    monkeypatch.setattr(Map, "cost", lambda *_: 1e7)
+    with pm.Model():
+        pm.StudentT("x", 5, 0, pm.LogNormal("s", 0, 0.3), shape=10)
+        assert_law(native(3000).posterior["s"], stats.lognorm(0.3))
+    assert any("goes on with no transport" in line for line in said())
