@@ -86,7 +86,10 @@ def promising_rivals(candidate: Candidate, works: dict[str, float]) -> list[Riva
     bars = [max(rival.bar, _SECOND_CHANCE * works.get(rival.name, 0)) for rival in rivals]
     if work > min(bars, default=np.inf):
         (work,) = work_per_sample([latest_run(candidate)], candidate.layout)
-    promising = (rival for rival, bar in zip(rivals, bars, strict=True) if bar < work)
+    promising = [rival for rival, bar in zip(rivals, bars, strict=True) if bar < work]
+    # Another map must also beat what this one may yet gain by another method.
+    gain = max([work / rival.bar for rival in promising if not rival.is_of_map], default=1)
+    promising = [r._replace(margin=r.margin * gain) if r.is_of_map else r for r in promising]
     return sorted(promising, key=lambda rival: rival.price)
 
 

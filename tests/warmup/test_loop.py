@@ -116,6 +116,6 @@ def test_a_transport_that_was_not_expected_to_pay_is_tried_and_kept(monkeypatch,
 def test_a_map_that_costs_far_more_than_it_saves_is_given_up(monkeypatch, said):
     monkeypatch.setattr(Map, "cost", lambda *_: 1e7)
     with pm.Model():
-        pm.StudentT("x", 5, 0, pm.LogNormal("s", 0, 0.3), shape=10)
+        pm.StudentT("x", 5, mu=0, sigma=pm.LogNormal("s", 0, 0.3), shape=10)
         assert_law(native(3000).posterior["s"], stats.lognorm(0.3))
     assert any("goes on with no transport" in line for line in said())
