@@ -90,7 +90,7 @@ def _paying(fitter: Fitter, full: Fit, kind: str) -> Fit:
         return full
     if (cheap := fitter.decoupled(full)) and pays(cheap):
         return cheap
-    if full.approximate and len(full.transport.map.hyper):
+    if full.approximate and fitter.roles.is_centred():
         return full  # It still spares the chain a long climb.
     raise Unfit("it would cost more than it saves")
 
