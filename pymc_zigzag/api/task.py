@@ -127,8 +127,7 @@ def run_remotely(job: bytes, point: Point, rng: np.random.Generator, cost: Setup
     """`cost` is that of any set-up that was done for this chain before the job was sent."""
     with _unpickling:
         task = Task(_unpickle(job), point, rng)
-    task.chain.ledger.charge(cost.n_grad, cost.n_grad)
-    task.chain.ledger.defer(0, cost.n_passes)
+    task.chain.ledger.pay_for_setup(cost.n_grad, cost.n_passes)
     if threading.current_thread() is not threading.main_thread():
         return task.run()  # The limit below is process-wide, and other tasks share this process.
     with threadpool_limits(1):

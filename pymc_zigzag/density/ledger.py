@@ -23,6 +23,11 @@ class Ledger:
         self.tally.n_grad += int(n_grad)
         self.tally.n_passes += n_passes
 
+    def pay_for_setup(self, n_grad: int, n_passes: float) -> None:
+        """Show a set-up's gradients in the next draw, and its passes in the next kept one."""
+        self.charge(n_grad, n_grad)
+        self.defer(0, n_passes)
+
     def enter(self, stats: np.ndarray) -> None:
         self.passes += stats["n_passes"].sum()
 

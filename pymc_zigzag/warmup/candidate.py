@@ -59,8 +59,7 @@ class Setting:
 
     def take(self, setup: Setup) -> AnyPlan:
         """Pay for a set-up, pass on its notices, and return its plan."""
-        self.ledger.charge(setup.n_grad, setup.n_grad)
-        self.ledger.defer(0, setup.n_passes)
+        self.ledger.pay_for_setup(setup.n_grad, setup.n_passes)
         self.notices += setup.notices
         return setup.plan
 
@@ -164,15 +163,9 @@ class Candidate:
         (point,) = other._points(other.engine.anchor.x[None])
         self.density.follow(self.engine, point, moved=True)
 
-    def in_model(self, u: np.ndarray) -> np.ndarray:
-        """Rows of the model's coordinates, from rows of the engine's."""
-        draws = Draws.empty(len(u), self.layout.size)
-        draws.x[:] = u
-        self.density.finish(draws, self.setting.rng)
-        return draws.x
-
     def _points(self, u: np.ndarray) -> list[Point]:
-        return [{**self.setting.point, **self.layout.split(x)} for x in self.in_model(u)]
+        rows = self.density.reparameterization(u)
+        return [{**self.setting.point, **self.layout.split(x)} for x in rows]
 
     def scene(self) -> Scene:
         setting = self.setting
@@ -187,7 +180,7 @@ class Candidate:
             check.watch(scene, draws, tuning)
 
     def find_fault(self, moment: Moment) -> Fault | None:
-        """A check that fails is not made again."""
+        """Return the first fault that a check finds. That check is not made again."""
         scene = self.scene()
         for check in self.checks:
             if fault := check.test(scene, moment):

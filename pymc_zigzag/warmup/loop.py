@@ -25,7 +25,7 @@ _log = logging.getLogger("pymc.zigzag")
 
 _LAST_FIT = 0.9  # The share of `tune` after which nothing more is fitted.
 _STRETCH = 1.4  # The factor by which a window may run on, so that no short one has to follow.
-_FEWEST_DRAWS = 120  # Since the climb, before warm-up may end early.
+_FEWEST_DRAWS = 120  # Warm-up may end early only so many draws after the climb.
 # Whether thinning is held up is seen at the end of a window, and with many coordinates at a glance.
 # With few, it is excused for the first draws, whose scales are those of the start.
 _GLANCE, _MANY, _FIRST_SCALES = 5, 200, 30
@@ -139,7 +139,7 @@ class Warmup:
         return candidate
 
     def _may_end(self, candidate: Candidate) -> bool:
-        """Other steps' variables may still be on their way, and lead ours along."""
+        """Say whether warm-up may end early. It never does beside another step."""
         if not self.length or candidate.density.target.others:
             return False
         if candidate.tuner.windows.settled < _FEWEST_DRAWS:
@@ -161,7 +161,7 @@ class Warmup:
     def _cap(self, candidate: Candidate) -> None:
         process = candidate.engine.process
         cap = _SEARCHING_CAP if candidate.tuner.windows.is_searching else _CAP
-        if self.trial or (self._may_give_way(candidate)):
+        if self.trial or self._may_give_way(candidate):
             cap = int(TUNED.held_up * max(process.interval / SHORTEST_INTERVAL, 1))
         process.max_grad = min(cap, candidate.options.max_grad)
 
@@ -187,7 +187,7 @@ class Warmup:
         return trials.promising_rivals(candidate, self.works | barred)
 
     def _open_trial(self, candidate: Candidate) -> Candidate | None:
-        """A method that has not been affordable so far gets its trial before the draws run out."""
+        """Begin the first affordable trial. At its last chance, a method gets one at any price."""
         if self._draws_left() < trials.LENGTH:
             return None
         budget = TUNED.trial_share * candidate.setting.ledger.operations

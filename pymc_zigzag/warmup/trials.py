@@ -17,12 +17,12 @@ from pymc_zigzag.warmup.measure import Stretch, work_per_sample
 
 ADJUSTED, THINNING = "the adjusted method", "thinning"
 _TUNING_WINDOWS = (20, 30)  # In these a rival learns its bound, or its step and its length.
-_FEWEST_DRAWS, _MOST_DRAWS = 60, 120  # That a run is measured on.
+_FEWEST_DRAWS, _MOST_DRAWS = 60, 120  # A run is measured on so many draws.
 LENGTH = sum(_TUNING_WINDOWS) + _MOST_DRAWS
-_BEST_WITH_MOMENTUM = 18  # Gradients per effective sample, where thinning takes as many.
-_USUAL_MEMORY = 3  # It stands in, in draws, until a candidate has measured its own.
+_BEST_WITH_MOMENTUM = 18  # Momentum seldom takes fewer gradients per effective sample.
+_USUAL_MEMORY = 3  # An autocorrelation time that is not yet measured is taken as so many draws.
 _SECOND_CHANCE = 1.5  # A method is tried again once the other takes so many times its work.
-_LEAST_TIME = 2.5  # No effective sample takes less.
+_LEAST_TIME = 2.5  # No effective sample takes less process time.
 
 
 class Rival(NamedTuple):
@@ -56,7 +56,7 @@ def latest_run(candidate: Candidate) -> Stretch:
     gradients = tuner.gradients_per_kept_draw(candidate.engine) / haste
     if candidate.is_adjusted:
         gradients = tuner.gradients_per_draw(candidate.engine)
-    return Stretch(candidate.in_model(u), candidate.cost * gradients)
+    return Stretch(candidate.density.reparameterization(u), candidate.cost * gradients)
 
 
 def promising_rivals(candidate: Candidate, works: dict[str, float]) -> list[Rival]:

@@ -52,7 +52,7 @@ def find_transport(
 
 
 def _search(fitter: Fitter, options: Options) -> tuple[Setup, float, Fit | None]:
-    """Also return the log of a mass that the posterior has, and any fit that did not pay."""
+    """Return the set-up, a lower bound on the log mass, and any fit that did not pay."""
     fit = None
     forced = options.precondition == "transport"
     roles = fitter.roles
