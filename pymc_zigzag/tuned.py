@@ -30,6 +30,7 @@ class Tuned(Struct):
     far_share: float = 0.2  # This share of the steps is far shorter. Less can leave a chain stuck.
     far_shortening: float = 0.8  # Their log is lower by so much on average.
     usual_steepness: float = 1.0  # Lower shrinks steps sooner in a neck, and elsewhere too.
+    unshrunk_share: float = 0.3  # These trajectories reach poles, and are wasted in necks.
     slowest_weight: float = 0.5  # More suits the length to the slowest direction, at a cost to all.
 
     # The pace of the draws.

@@ -83,6 +83,14 @@ def one_variable(distribution, *args, **kwargs):
     return model
 
 
+def gaussians(name, weights, means, spreads):
+    """A mixture of spherical Gaussians, about a flat variable that starts at zero."""
+    x = pm.Flat(name, shape=np.shape(means)[1])
+    laws = (pm.Normal.dist(*parameters) for parameters in zip(means, spreads, strict=True))
+    parts = pt.stack([pm.logp(law, x).sum() for law in laws])
+    pm.Potential("mixture", pt.logsumexp(np.log(weights) + parts))
+
+
 def chain_runner(model, **options):
     """Compile once, for tests that need hundreds of short runs."""
     point = model.initial_point(0)

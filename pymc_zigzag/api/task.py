@@ -44,8 +44,8 @@ class Outcome(NamedTuple):
     notices: list[Notice]
 
 
-class _Stopped(Exception):
-    pass
+class _Stopped(BaseException):
+    """Like Ctrl-C, it passes through code that survives the errors of a model."""
 
 
 class Task:
@@ -75,7 +75,7 @@ class Task:
         draws = draws.rows(0, max(self._count - job.tune, 0))
         path = None
         if chain.engine.process.log.recording and len(draws.x):
-            path = Paths.of_chain(chain.departure, *chain.engine.take_switches(), draws.time[-1])
+            path = Paths.of_chain(chain.departure, chain.engine.take_switches(), draws.time[-1])
         kept = min(self._count, job.tune) if job.keep_warmup else 0
         return Outcome(warmup.rows(0, kept), draws, path, chain.notices)
 

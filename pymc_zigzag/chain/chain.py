@@ -17,13 +17,12 @@ from pymc_zigzag.graph.layout import Point
 from pymc_zigzag.maps.reparameterization import IDENTITY
 from pymc_zigzag.process.engine import BoundViolated, Engine
 from pymc_zigzag.process.state import Draws
-from pymc_zigzag.skeleton.paths import Departure
+from pymc_zigzag.regions.jumps import Jumps
+from pymc_zigzag.regions.survey import Survey
+from pymc_zigzag.skeleton.paths import Atlas, Departure
 from pymc_zigzag.warmup import messages, placing
 from pymc_zigzag.warmup.candidate import Candidate, Setting
-from pymc_zigzag.warmup.loop import Warmup
-
-_HIDDEN_AT_ONCE = 100
-_LATE_WARMUP = 400  # The most draws with which a chain is tuned again after a late fault.
+from pymc_zigzag.warmup.loop import LATE_LENGTH, Warmup
 
 
 class Spoilt(Exception):
@@ -53,6 +52,7 @@ class Chain:
         self.count = 0  # The draws so far, those of warm-up included.
         self.warmup = None if tune == 0 else Warmup(tune)
         self.health: Health | None = None
+        self.jumps: Jumps | None = None
         self.has_begun = False
         self.seed = int(copy.deepcopy(rng).integers(2**63))
         # Draws are finished in batches that depend on the clock, so that has its own generator.
@@ -76,7 +76,8 @@ class Chain:
         self._setting = Setting(
             source, point, rng, lambda: None, self.ledger, self.notices, self.seed
         )
-        self.candidate.attach(self._setting)
+        for candidate in self._candidates():
+            candidate.attach(self._setting)
         if self.warmup and self.warmup.trial:
             self.warmup.trial.incumbent.attach(self._setting)
 
@@ -84,9 +85,15 @@ class Chain:
     def engine(self) -> Engine:
         return self.candidate.engine
 
+    def _candidates(self) -> list[Candidate]:
+        """List each region's candidate, with the present one first."""
+        return [self.candidate, *(self.jumps.waiting if self.jumps else ())]
+
     def follow(self, point: Point, moved: bool) -> None:
         """Catch up with changes to the data, to other steps' variables or, if `moved`, to ours."""
         self._setting.point, density = point, self.candidate.density
+        for other in self._candidates()[1:]:
+            other.density.follow(other.engine, point, moved=False)
         output = density.follow(self.engine, point, moved)
         if output is None:
             return
@@ -107,13 +114,15 @@ class Chain:
             raise self._violation() from None
 
     def _advance(self, room: Draws, keep: bool) -> int:
+        if self.jumps and self.jumps.is_due and not self.warmup:
+            self.candidate = self.jumps.make(self.candidate)
         candidate = self.candidate
         made = self.warmup.run(candidate, room) if self.warmup else self._draw(room)
         if not made:
             return 0
         draws = room if made == len(room.x) else room.rows(0, made)
         if keep:
-            candidate.density.finish(draws, self.finishing)
+            candidate.finish(draws, self.finishing)
         self.count += made
         if self.warmup:
             self.candidate = self.warmup.review(candidate)
@@ -126,75 +135,60 @@ class Chain:
         if self.has_begun:
             return
         setting = self._setting
-        plan = setting.take(self._setup)
-        if self.warmup and plan is not None:
-            plan = setting.take(
-                setting.source.climb(plan, self._initial, setting.rng, setting.poll)
-            )
-        if plan is not None:
+        plain = self.candidate
+        if (plan := setting.take(self._setup)) is not None:
             self.candidate = Candidate(setting, plan)
-        self.candidate.begin(self._initial, tune=bool(self.warmup))
         if self.warmup:
-            self.warmup.begin(self.candidate)
+            survey = Survey(self.candidate, plain.density, self._initial, self.warmup.length)
+            self.warmup, self.candidate, self.jumps = survey.settle()
+        else:
+            self.candidate.begin(self._initial, tune=False)
         self.has_begun = True
 
     def end_warmup(self) -> None:
-        """A warm-up that has begun again gets its full length, in draws that are only counted."""
         self._begin()
         if self.health and not self.warmup:
             return
-        while warmup := self.warmup:
-            while warmup.is_short:
-                self._hide_draws(warmup)
-            self.candidate = warmup.end(self.candidate)
-            if not (fault := self.candidate.find_fault(Moment.END_OF_WARMUP)):
-                self._end_tuning()
-            elif mended := warmup.mend(self.candidate, fault):
-                self.candidate = mended
-                warmup.length = warmup.length or min(self.count, _LATE_WARMUP)
-        if not self.count and (fault := self.candidate.find_fault(Moment.END_OF_WARMUP)):
+        if self.warmup:
+            self.candidate, self.warmup = self.warmup.end(self.candidate), None
+        elif fault := self.candidate.find_fault(Moment.END_OF_WARMUP):
             self._warn(fault)
-        self._begin_draws()
-
-    def _hide_draws(self, warmup: Warmup) -> None:
-        count = min((warmup.length or 0) - warmup.count, _HIDDEN_AT_ONCE)
-        hidden = Draws.empty(count, self._setting.source.returned.size)
-        if made := warmup.run(self.candidate, hidden):
-            self._discard(
-                hidden.stats["n_grad"][:made].sum(), hidden.stats["n_passes"][:made].sum()
-            )
-            self.candidate = warmup.review(self.candidate)
-        self._setting.poll()
-
-    def _discard(self, n_grad: float, n_passes: float) -> None:
-        self.ledger.defer(n_grad, n_passes)
-        self.ledger.passes -= n_passes  # They will be entered again.
-
-    def _end_tuning(self) -> None:
-        tuner = self.candidate.tuner
-        if names := tuner.unsettled(self.engine):
-            self.notices.append(messages.runaway(names))
-        self.engine.process.interval = tuner.pace.kept
-        del self.candidate.tuner
-        self.warmup = None
-
-    def _begin_draws(self) -> None:
-        engine, density = self.engine, self.candidate.density
-        engine.process.max_grad = self.options.max_grad
-        is_storable = bool(density.reparameterization.format)
-        engine.end_warmup(self.record and is_storable)
-        through = density.reparameterization if is_storable else IDENTITY
-        velocity = engine.process.particle.direction()
-        self.departure = Departure(engine.whitening, velocity, through, engine.anchor.z.copy())
+        if len({candidate.density.target for candidate in self._candidates()}) > 1:
+            self.candidate.confine(None)  # A fault has changed the variables of one part.
+            self.jumps = None
+        self._begin_paths()
         self.ledger.release()
         self.finishing = np.random.default_rng([self.seed, 1, self.count])
         earlier = self.health.count if self.health and not self.may_redo else 0
-        self.health = Health(self.options, self.candidate.layout, engine.anchor.x, earlier)
+        self.health = Health(self.options, self.candidate.layout, self.engine.anchor.x, earlier)
+
+    def _begin_paths(self) -> None:
+        """A path gives a region its weight in time, so then all need the same time for a draw."""
+        candidates = self._candidates()
+        has_path = all(c.engine.method.has_path for c in candidates)
+        is_storable = all(c.density.reparameterization.format for c in candidates)
+        longest = max(c.engine.process.interval for c in candidates)
+        departures = {}
+        for candidate in candidates:
+            engine = candidate.engine
+            engine.process.max_grad = self.options.max_grad
+            if has_path:
+                engine.process.interval = longest
+            engine.end_warmup(self.record and has_path and is_storable)
+            through = candidate.density.reparameterization if is_storable else IDENTITY
+            velocity, z = engine.process.particle.direction(), engine.anchor.z.copy()
+            departures[candidate.region] = Departure(engine.whitening, velocity, through, z)
+        self.departure = departures[self.candidate.region]
+        if self.jumps:
+            regions = [departures[region] for region in sorted(departures)]
+            self.departure = Atlas(regions, self.candidate.region).departure()
 
     def _draw(self, room: Draws) -> int:
         assert self.health is not None
-        made = self.candidate.runner.run(room, min(len(room.x), self.health.until_next_look()))
-        if made:
+        most = 1 if self.jumps else min(len(room.x), self.health.until_next_look())
+        if made := self.candidate.runner.run(room, most):
+            if self.jumps:
+                self.jumps.is_due = True
             draws = room if made == len(room.x) else room.rows(0, made)
             self.candidate.watch(draws, tuning=False)
             self.health.watch(draws.stats)
@@ -217,7 +211,7 @@ class Chain:
             health.work += self.ledger.tally.n_grad, self.ledger.tally.n_passes
             self.ledger.flush(draws.stats[-1])  # There may be no later draw to show that work.
         if self.warmup and self.may_redo:
-            self._discard(*health.work)
+            self.ledger.discard(*health.work)
             self.count -= health.count
             self.health = None
             raise Spoilt
@@ -234,7 +228,7 @@ class Chain:
             if fault.cause is Cause.WRONG_CODE:
                 self.notices.append(messages.came_before(health.earlier + health.count, False))
             return False
-        self.warmup = warmup = Warmup(_LATE_WARMUP, must_adjust=self.candidate.is_adjusted)
+        self.warmup = warmup = Warmup(LATE_LENGTH, must_adjust=self.candidate.is_adjusted)
         self.candidate = warmup.mend(self.candidate, fault) or self.candidate
         self.notices.append(messages.came_before(health.earlier + health.count, self.may_redo))
         return True

@@ -32,6 +32,7 @@ from pymc_zigzag.rewrites.subsampling.split import Split
 from pymc_zigzag.rewrites.transport.read.roles import Roles
 from pymc_zigzag.rewrites.transport.recentring import RecentringSource
 from pymc_zigzag.rewrites.transport.source import worth_trying
+from pymc_zigzag.tuning.descent import compile_descent
 from pymc_zigzag.warmup.candidate import new_method
 from pymc_zigzag.warmup.messages import changed_method, unmended
 
@@ -63,6 +64,7 @@ def compile_source(
     if options.bound is not None:
         options.bound.check_size(Layout.of(model, variables, point))
     with announced(), in_background(type(new_method(options, 1))):
+        compile_descent()
         source, read = _choose(model, variables, point, options, compile_kwargs, frozen)
         if source.options.method != "adjusted" and not source.options.subsample:
             _heed_jump(source, source.find_jump(point))

@@ -10,6 +10,7 @@ from pymc_zigzag.native.foreign import Random
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.state import Draws
+from pymc_zigzag.regions.parts import Part
 from pymc_zigzag.tuning.adaptation import Adaptation
 from pymc_zigzag.tuning.windows import Windows
 
@@ -31,6 +32,11 @@ class Density:
         self.initial_layout = self.layout  # PyMC holds the continuous variables so.
         self.cost = self.foreign.cost or _UNKNOWN_COST  # The operations of one gradient.
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is the model's exact logp, in the model's own coordinates."""
+        return self.reparameterization.is_identity and not self.noisy
+
     def draw_from(self, random: Random) -> None:
         """Take the generator for any noise in the gradient."""
 
@@ -47,6 +53,22 @@ class Density:
     def target_position(self, u: np.ndarray) -> np.ndarray:
         """Return where the compiled model is evaluated while the engine is at `u`."""
         return u
+
+    def to_plain(self, u: np.ndarray) -> np.ndarray:
+        """Return the coordinates that the engine would have with no transport."""
+        return u
+
+    def from_plain(self, x: np.ndarray, point: Point) -> np.ndarray:
+        """Undo `to_plain` for one position. The `point` holds the variables of other steps."""
+        return x
+
+    def confine(self, part: Part) -> None:
+        """From now on, be only this part of the posterior."""
+        self.foreign = part.of(self.foreign)
+
+    def exact_logp(self, u: np.ndarray) -> float:
+        """Return the logp of all parts together. Only a noisy density is asked for it."""
+        raise NotImplementedError
 
     def refresh(self, point: Point) -> bool:
         """Take up new data and new values of other variables, and say whether there were any."""

@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 
 class Cause(Enum):
-    DISCONTINUITY = auto()  # Thinning has met a wall or a jump.
+    DISCONTINUITY = auto()  # Thinning has met a pole, a wall or a jump.
     FALSE_GRADIENT = auto()  # The gradient that it follows is not the slope of logp.
     MISSES = auto()  # It has missed far more switches than the tolerance allows.
     CAP = auto()  # It has taken a draw early, at `max_grad`.
     WRONG_CODE = auto()  # Our machine code disagrees with NumPy.
     WRONG_REWRITE = auto()  # A rewrite disagrees with the model.
-    NO_MASS = auto()  # The chain is in a mode with next to no mass.
     FAR = auto()  # It has left the region that the centre of `subsample` serves.
 
     @property

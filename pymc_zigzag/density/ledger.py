@@ -31,8 +31,13 @@ class Ledger:
     def enter(self, stats: np.ndarray) -> None:
         self.passes += stats["n_passes"].sum()
 
+    def discard(self, n_grad: float, n_passes: float) -> None:
+        """Show the work of draws that nobody will see in the next draw."""
+        self.charge(n_grad, n_passes)
+        self.passes -= n_passes  # They will be entered again.
+
     def defer(self, n_grad: float, n_passes: float) -> None:
-        """Hold work that no draw shows, such as that of discarded draws, for the next kept one."""
+        """Hold work for the next kept draw."""
         self._deferred += n_grad, n_passes
 
     def release(self) -> None:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from pymc_zigzag.process.evaluation import evaluate_rows
 from pymc_zigzag.process.state import Draws, Tally
 
 Poll = Callable[[], None]  # Runs at each pause, and may raise.
+Evaluate = Callable[[np.ndarray], np.ndarray]  # It maps rows of positions as an `Evaluator` does.
 
 _SPELL = 0.05  # Seconds. Longer spells are deaf for longer; shorter ones spend more in Python.
 _FIRST_MOVES, _MOST_MOVES, _MOST_GROWTH = 4, 10**6, 8
@@ -40,6 +42,20 @@ class Evaluator:
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
+@dataclass(frozen=True)
+class Restricted:
+    """This is a density of the coordinates `index` alone. The rest are as in `others`."""
+
+    evaluate: Evaluate
+    index: np.ndarray
+    others: np.ndarray
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        whole = np.tile(self.others, (len(rows), 1))
+        whole[:, self.index] = rows
+        return self.evaluate(whole)[:, np.concatenate([[0], self.index + 1])]
+
+
 class Runner:
     """A runner drives an engine in spells. Where pauses fall has no effect on the draws."""
 
@@ -56,5 +72,6 @@ class Runner:
             self._moves = max(min(int(self._moves * growth), _MOST_MOVES), 1)
         return made
 
-    def evaluate(self, x: np.ndarray) -> np.ndarray:
-        return Evaluator(self.engine.process.model, self.poll, self.engine.tally)(x)
+    @property
+    def evaluate(self) -> Evaluator:
+        return Evaluator(self.engine.process.model, self.poll, self.engine.tally)

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from scipy import sparse
 
 from pymc_zigzag.base.notices import Notice
@@ -50,7 +51,7 @@ class Source:
 
     A set-up depends on the initial point and the data, and on no chain's seed. So chains that start
     alike get the same one, wherever they run, and the chain that does the work is charged for it.
-    Each chain then climbs from its own jitter, and keeps that set-up only at the same mode.
+    A chain whose scouts find other hills makes set-ups of its own there.
     """
 
     remedy = ""  # What the user should do about a failed check that cannot be mended.
@@ -107,9 +108,13 @@ class Source:
         """A plan that one chain may change."""
         return plan
 
-    def climb(self, plan: AnyPlan, point: Point, rng: np.random.Generator, poll: Poll) -> Setup:
-        """The plan for the mode that one chain reaches from its own jitter of `point`."""
-        raise NotImplementedError
+    def terrain(self, density: Density, plan: AnyPlan, point: Point, rng: Generator) -> Density:
+        """Return what scouts climb. It has the coordinates of the `density`, and no noise."""
+        return density
+
+    def plan_at(self, plan: AnyPlan, point: Point, top: np.ndarray, poll: Poll) -> Setup:
+        """Make a plan of the same kind for another hill, whose `top` is in plain coordinates."""
+        return Setup(plan, 0, [])
 
     def other_maps(self, plan: AnyPlan) -> list[Offer]:
         return []

@@ -1,4 +1,4 @@
-"""A check, in warm-up, for what thinning cannot sample: a wall, a jump or a false gradient."""
+"""A check, in warm-up, for what thinning cannot sample: a pole, a wall, a jump or a false slope."""
 
 from collections import deque
 from typing import cast
@@ -19,6 +19,7 @@ _LATEST = 30  # The draws that show whether the chain has stopped climbing.
 _PROBES = (1e-3, 3e-3, 1e-2)  # Steps, in standard deviations.
 _LEAST_FALSE_SLOPE = 0.01  # It would move a mean by about this many standard deviations.
 _SAME_SLOPE = 1.5  # A wider ratio between the probes would take some curvature for a false slope.
+_POLE = 1e8  # No other place is as steep, in whitened coordinates.
 _GUILTY_SHARE = 0.5  # This share of the gap gets a variable named. Less names bystanders.
 
 
@@ -47,6 +48,8 @@ class ThinningCheck(Check):
             return None
         if moment not in moments or not self.logp:
             return None
+        if may_adjust and is_at_a_pole(engine):
+            return Fault(Cause.DISCONTINUITY, describe_finding(engine, layout))
         spread = logp_spread(layout.size)
         if (level := _settled_level(np.array(self.logp), spread)) is None:
             return None
@@ -65,8 +68,16 @@ def _settled_level(logp: np.ndarray, spread: float) -> float | None:
     return float(np.median(late))
 
 
+def is_at_a_pole(engine: Engine) -> bool:
+    """The process never leaves a pole that it has reached, as it is turned back at once."""
+    return bool(np.abs(engine.anchor.gradient).max() > _POLE)
+
+
 def describe_finding(engine: Engine, layout: Layout) -> str:
-    """Name the wall or jump, and each variable that can cross it alone."""
+    """Name the pole, wall or jump, and each variable that can cross it alone."""
+    if is_at_a_pole(engine):
+        slopes = np.abs(engine.anchor.output[1:] * engine.whitening.scale)
+        return f"logp has a pole in {quoted(layout.owners(slopes >= _GUILTY_SHARE * slopes.max()))}"
     search = cast(Thinning, engine.method).search
     inside = search.before
     step = search.after - search.before

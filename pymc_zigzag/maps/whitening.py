@@ -85,6 +85,10 @@ class Whitening(NamedTuple):
         """`Lᵀ g`, row by row."""
         return self._mix(gradient * self.scale, self.stretch) * self.speed
 
+    def log_volume(self) -> float:
+        """`log det L`."""
+        return float(np.log(self.scale * self.speed).sum() + np.log1p(self.stretch).sum())
+
     def mean_speed(self) -> float:
         """The root mean square speed of the coordinates of `y`: `sqrt(trace(L Lᵀ) / d)`."""
         scale = self.scale**2
@@ -130,7 +134,7 @@ class Coordinates(Struct):
 
 
 @vectorised
-def _mix(basis: np.ndarray, stretch: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
+def mix(basis: np.ndarray, stretch: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(out)):
         out[i] = vector[i]
     blocked = len(basis) // 4 * 4
@@ -162,7 +166,7 @@ def to_model(c: Coordinates, z: np.ndarray, x: np.ndarray) -> float:
     """Put the position in `x` and return `log |dx/dy|`."""
     for i in range(len(x)):
         c.work[i] = z[i] * c.speed[i]
-    _mix(c.basis, c.stretch, c.work, x)
+    mix(c.basis, c.stretch, c.work, x)
     for i in range(len(x)):
         x[i] = c.centre[i] + c.scale[i] * x[i]
     log_jacobian = 0.0
@@ -186,6 +190,6 @@ def pull_back(c: Coordinates, output: np.ndarray, gradient: np.ndarray) -> None:
     """`∇U` in `z`, from the model's `output` at the position that `to_model` last mapped."""
     for i in range(len(gradient)):
         c.work[i] = -(output[i + 1] * c.jacobian[i] + c.log_jacobian_slope[i]) * c.scale[i]
-    _mix(c.basis, c.stretch, c.work, gradient)
+    mix(c.basis, c.stretch, c.work, gradient)
     for i in range(len(gradient)):
         gradient[i] *= c.speed[i]

@@ -124,6 +124,11 @@ class Options:
             self.may_adjust and size > 1 and not (self.skeleton or self.bound or self.excess_rate)
         )
 
+    @property
+    def may_jump(self) -> bool:
+        """A stated bound holds for the whole posterior, and not for its parts."""
+        return self.bound is None
+
     def whitening_kind(self, size: int) -> str:
         if self.precondition not in ("auto", "transport"):
             return self.precondition

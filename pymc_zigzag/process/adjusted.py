@@ -11,7 +11,8 @@ accepted with probability `exp(-Δ(U + Σ sᵢ))`; otherwise the particle stays 
 step, this is the method of Bertazzi, Dobson and Monmarché (2025).
 
 No one `δ` suits both the mouth of a funnel and its neck. So it is drawn for each trajectory, around
-a length that shrinks where `U` is unusually steep, and its density enters the acceptance.
+a length that shrinks where `U` is unusually steep, and its density enters the acceptance. Some
+trajectories ignore the steepness, as they could otherwise not land near a pole.
 """
 
 import math
@@ -64,6 +65,7 @@ class Trajectory(Struct):
 
     step_size: float
     jitter: float  # The log of its ratio to the length around which it was drawn.
+    may_shrink: bool
     n_steps: int
     n_taken: int
     n_switches: int
@@ -131,6 +133,7 @@ def _begin(process: Process, state: Adjusted) -> None:
     """A fixed step would confine the chain to a lattice, and a fixed length could resonate."""
     particle, trajectory, random = process.particle, state.trajectory, process.random
     trajectory.jitter = _draw_jitter(state.tuned, random)
+    trajectory.may_shrink = uniform(random) > state.tuned.unshrunk_share
     shrinkage = _shrinkage(state, process.anchor)
     trajectory.step_size = state.step_size * math.exp(trajectory.jitter - shrinkage)
     length = min(state.length, process.interval) * (0.5 + uniform(random))
@@ -176,7 +179,8 @@ def _steepness(point: Evaluation) -> float:
 @inner
 def _shrinkage(state: Adjusted, point: Evaluation) -> float:
     """How much shorter than usual the steps from `point` are, on the log scale."""
-    return max(_steepness(point) - state.steepness - state.tuned.usual_steepness, 0.0)
+    excess = _steepness(point) - state.steepness - state.tuned.usual_steepness
+    return max(excess, 0.0) if state.trajectory.may_shrink else 0.0
 
 
 @inner

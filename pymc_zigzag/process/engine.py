@@ -1,5 +1,7 @@
 """Python's handle on a process and the method that moves it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_zigzag.maps.whitening import Whitening
@@ -17,6 +19,16 @@ from pymc_zigzag.process.state import (
     Tally,
 )
 
+_AFTER_THE_DRAW = 1e-7  # A jump is recorded so much later, so that a replay meets the draw first.
+
+
+class Switches(NamedTuple):
+    """The events of a path, in order. Among `d` coordinates, the code `2d + 1` is a jump."""
+
+    time: np.ndarray
+    coordinate: np.ndarray
+    landings: np.ndarray  # Each jump has a row, with its `z` and then its region.
+
 
 class BoundViolated(Exception):
     """A stated bound failed between the anchor and the trial point."""
@@ -29,6 +41,7 @@ class Engine:
         self.process = Process(size)
         self.method = Method()
         self.switches: list[tuple[np.ndarray, np.ndarray]] = []
+        self.landings: list[np.ndarray] = []  # Each recorded jump has its `z`, and then its region.
 
     def link(
         self,
@@ -73,7 +86,7 @@ class Engine:
 
     def forget_path(self) -> None:
         self.process.log.recording = False
-        self.switches.clear()
+        self.switches, self.landings = [], []
 
     def evaluate(self, x: np.ndarray) -> np.ndarray:
         """logp and then its gradient, for each row of `x`."""
@@ -85,6 +98,28 @@ class Engine:
         anchor.x[:], anchor.output[:] = x, self.evaluate(x[None])[0]
         self.whiten(self.whitening)
         return anchor.output
+
+    def land(self, x: np.ndarray) -> np.ndarray:
+        """Do as `place` does, but leave the origin where it is."""
+        whitening, atoms = self.whitening, self.process.coordinates.atoms
+        self.anchor.z[:] = whitening.inverse(whitening.unbend(x, x)[0] - whitening.centre)
+        self.anchor.z[atoms] *= x[atoms] != 0
+        output = self.reevaluate()
+        self.process.draw_cost = 0
+        return output
+
+    def go_on_from(self, other: "Engine", region: int) -> None:
+        """Continue the path of `other` from the place in this `region` where this has landed."""
+        process, before = self.process, other.process
+        process.time, process.log.recording = before.time, before.log.recording
+        process.particle.velocity[:] = before.particle.velocity
+        process.particle.heading[:] = before.particle.heading
+        self.switches, self.landings = other.switches, other.landings
+        other.forget_path()
+        if process.log.recording:
+            code = np.array([2 * len(self.anchor.z) + 1], np.int32)
+            self.switches.append((np.array([process.time + _AFTER_THE_DRAW]), code))
+            self.landings.append(np.append(self.anchor.z, region))
 
     def reevaluate(self) -> np.ndarray:
         """Ask the model again at the anchor, because the model has changed."""
@@ -116,13 +151,14 @@ class Engine:
             log.n_settled = log.n_logged = 0
         return made
 
-    def take_switches(self) -> tuple[np.ndarray, np.ndarray]:
-        """The times and coordinates of the switches recorded since the last call, in order."""
+    def take_switches(self) -> Switches:
+        """Return what has been recorded since the last call."""
         times = np.concatenate([np.zeros(0), *(part[0] for part in self.switches)])
         which = np.concatenate([np.zeros(0, np.int32), *(part[1] for part in self.switches)])
-        self.switches = []
+        landings = np.reshape(self.landings, (-1, len(self.anchor.z) + 1))
+        self.switches, self.landings = [], []
         order = np.argsort(times, kind="stable")
-        return times[order], which[order]
+        return Switches(times[order], which[order], landings)
 
     def _failure(self, status: int) -> BaseException:
         if status == BOUND_VIOLATED:

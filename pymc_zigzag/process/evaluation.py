@@ -11,7 +11,7 @@ from pymc_zigzag.process.state import Evaluation, Process, Tally
 
 
 @inline
-def _call_model(model: Foreign, tally: Tally, x: np.ndarray, output: np.ndarray) -> bool:
+def call_model(model: Foreign, tally: Tally, x: np.ndarray, output: np.ndarray) -> bool:
     count = call(model, x, output)
     tally.n_grad += count
     tally.n_passes += count * model.share
@@ -21,7 +21,7 @@ def _call_model(model: Foreign, tally: Tally, x: np.ndarray, output: np.ndarray)
 @entry
 def _fill_rows(model: Foreign, tally: Tally, x: np.ndarray, outputs: np.ndarray) -> bool:
     row = 0
-    while row < len(x) and _call_model(model, tally, x[row], outputs[row]):
+    while row < len(x) and call_model(model, tally, x[row], outputs[row]):
         row += 1
     return row == len(x)
 
@@ -39,7 +39,7 @@ def evaluate(process: Process, at: Evaluation) -> bool:
     """Fill in `at` from its `z`. False if the model is broken."""
     log_jacobian = to_model(process.coordinates, at.z, at.x)
     process.draw_cost += 1
-    if not _call_model(process.model, process.tally, at.x, at.output):
+    if not call_model(process.model, process.tally, at.x, at.output):
         return False
     pull_back(process.coordinates, at.output, at.gradient)
     at.potential = -at.output[0] - log_jacobian

@@ -93,7 +93,8 @@ def _record(process: Process, draws: Draws, row: int) -> None:
         for i in range(len(anchor.x)):
             draws.gradient[row, i] = -anchor.output[i + 1]
     draws.time[row] = process.time
-    stats.lp, stats.adjusted = anchor.output[0], tally.adjusted
+    stats.lp = anchor.output[0]
+    stats.adjusted, tally.adjusted = tally.adjusted, False
     stats.n_grad, tally.n_grad = tally.n_grad, 0
     stats.n_passes, tally.n_passes = tally.n_passes, 0.0
     stats.n_switches, tally.n_switches = tally.n_switches, 0

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_zigzag.compat.versions import unused
+from pymc_zigzag.process.engine import Switches
 from pymc_zigzag.skeleton import stored
 from pymc_zigzag.skeleton.parsing import parsing, require
 from pymc_zigzag.skeleton.paths import Paths
@@ -32,6 +33,9 @@ def write(
         "draw_end": (("chain", "draw"), np.array([chain.draw_end for chain in chains])),
         "checksum": ("chain", np.array(checksums, np.int64)),
     }
+    if any(path.landings.size for path in paths):
+        landings = _padded([path.landings.ravel() for path in paths], np.nan)
+        variables["landing"] = (("chain", unused("landing_entry", taken)), landings)
     version = max(path.departure.version for path in paths)
     return xr.Dataset(variables, coords, {"format_version": version, "variables": names})
 
@@ -54,7 +58,8 @@ def read_chain(group: xr.Dataset) -> stored.StoredChain:
         time, start, end = (group[name].values for name in ("time", "draw_start", "draw_end"))
         require(time.ndim == 1, "an array has the wrong form")
         used = ~np.isnan(time)
-        switches = time[used], group["coordinate"].values[used]
+        landings = group["landing"].values if "landing" in group else np.zeros(0)
+        switches = Switches(time[used], group["coordinate"].values[used], landings)
         layout = stored.layout_from_json(names, departure.size)
         chain = stored.checked_chain(layout, departure, switches, start, end)
         intact = _checksum(names, chain.paths) == int(group["checksum"])
@@ -65,7 +70,8 @@ def read_chain(group: xr.Dataset) -> stored.StoredChain:
 def _checksum(names: str, path: Paths) -> int:
     total = zlib.crc32(names.encode())
     departure = stored.pack_departure(path.departure)
-    for array in (departure, path.time.astype("<f8"), path.coordinate.astype("<i4")):
+    switches = path.time.astype("<f8"), path.coordinate.astype("<i4")
+    for array in (departure, *switches, path.landings.astype("<f8").ravel()):
         total = zlib.crc32(array.data, total)
     return total
 

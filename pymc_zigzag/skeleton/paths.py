@@ -8,6 +8,7 @@ import numpy as np
 from pymc_zigzag.maps.reparameterization import IDENTITY, Reparameterization
 from pymc_zigzag.maps.whitening import Whitening
 from pymc_zigzag.native.jit import entry
+from pymc_zigzag.process.engine import Switches
 
 _CELLS_AT_ONCE = 200_000  # Small enough for the processor's cache.
 _BEYOND_GATE = 1e-9  # Too little to see, and enough to outlast rounding.
@@ -28,6 +29,48 @@ class Departure(NamedTuple):
         """The earliest stored format that holds it."""
         return self.reparameterization.format or 1
 
+    def position(self, z: np.ndarray) -> np.ndarray:
+        """The model's unconstrained vector, row by row."""
+        return self.unfold(self.whitening.forward(z) + self.whitening.centre)
+
+    def unfold(self, y: np.ndarray) -> np.ndarray:
+        """The model's vector from the straight coordinates, which are overwritten."""
+        x = self.whitening.bend(y)
+        sticky = self.reparameterization.sticky
+        x[..., sticky] *= x[..., sticky] != self.whitening.centre[sticky]  # At its gate it is out.
+        return self.reparameterization(x)
+
+
+class Atlas(Reparameterization):
+    """The maps of a path that jumps between regions. A last coordinate says which one holds."""
+
+    format, is_identity = 5, False
+
+    def __init__(self, regions: list[Departure], first: int) -> None:
+        self.regions, self.first = regions, first
+        self.is_costly = any(region.reparameterization.is_costly for region in regions)
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        return self.regions[0].reparameterization.coefficients
+
+    @property
+    def sticky(self) -> np.ndarray:
+        return self.regions[0].reparameterization.sticky
+
+    def departure(self) -> Departure:
+        _, velocity, _, start = self.regions[self.first]
+        none = Whitening.diagonal(np.zeros(len(start) + 1), np.ones(len(start) + 1))
+        return Departure(none, np.append(velocity, 0.0), self, np.append(start, self.first))
+
+    def __call__(self, u: np.ndarray) -> np.ndarray:
+        rows = u.reshape(-1, u.shape[-1])
+        x = np.empty((len(rows), u.shape[-1] - 1 + len(self.coefficients)))
+        labels = np.rint(rows[:, -1]).astype(int)
+        for label in np.unique(labels):
+            x[labels == label] = self.regions[label].position(rows[labels == label, :-1])
+        return x.reshape(*u.shape[:-1], x.shape[1])
+
 
 class Paths(NamedTuple):
     """The paths of one or more chains that share a whitening. Times are process time.
@@ -35,7 +78,7 @@ class Paths(NamedTuple):
     Each starts at time 0, and the part from `begin` to `end` counts. The switches of chain `c` are
     the entries `first[c]` up to `first[c + 1]` of `time` and `coordinate`, whose codes are those of
     `SwitchLog`. In a stored path, the code `2d` stands for all `d` coordinates coming to rest or
-    going on.
+    going on, and `2d + 1` for a jump to the next row of `landings`.
     """
 
     whitening: Whitening
@@ -47,12 +90,12 @@ class Paths(NamedTuple):
     time: np.ndarray
     coordinate: np.ndarray
     reparameterization: Reparameterization = IDENTITY
+    landings: np.ndarray = np.zeros((0, 0))
 
     @classmethod
-    def of_chain(
-        cls, departure: Departure, time: np.ndarray, coordinate: np.ndarray, end: float
-    ) -> "Paths":
+    def of_chain(cls, departure: Departure, switches: Switches, end: float) -> "Paths":
         whitening, velocity, reparameterization, start = departure
+        time, coordinate, landings = switches
         return cls(
             whitening,
             np.array([start], float),
@@ -63,6 +106,7 @@ class Paths(NamedTuple):
             np.array(time, float),
             np.array(coordinate, np.int32),
             reparameterization,
+            np.array(landings, float),
         )
 
     @property
@@ -76,7 +120,7 @@ class Paths(NamedTuple):
 
     def position(self, z: np.ndarray) -> np.ndarray:
         """The model's unconstrained vector, row by row."""
-        return self.unfold(self.whitening.forward(z) + self.whitening.centre)
+        return self.departure.position(z)
 
     def position_after(self, z: np.ndarray, velocity: np.ndarray) -> np.ndarray:
         """Return the position at what may be an event. What has just left its gate counts as in."""
@@ -86,11 +130,7 @@ class Paths(NamedTuple):
         return self.position(z)
 
     def unfold(self, y: np.ndarray) -> np.ndarray:
-        """The model's vector from the straight coordinates, which are overwritten."""
-        x = self.whitening.bend(y)
-        sticky = self.reparameterization.sticky
-        x[..., sticky] *= x[..., sticky] != self.whitening.centre[sticky]  # At its gate it is out.
-        return self.reparameterization(x)
+        return self.departure.unfold(y)
 
     def chain(self, c: int) -> "Paths":
         one = slice(c, c + 1)
@@ -105,10 +145,11 @@ class Paths(NamedTuple):
             self.time[switches],
             self.coordinate[switches],
             self.reparameterization,
+            self.landings,
         )
 
     def switch_counts(self) -> np.ndarray:
-        """The number of switches of each chain."""
+        """The number of switches of each chain. A jump counts as one."""
         if len(self.end) > 1:  # Only single chains are ever cut short.
             return np.diff(self.first)
         return np.diff(np.searchsorted(self.time, [self.begin[0], self.end[0]], "right"))
@@ -129,7 +170,7 @@ def walk(
     """The points at the times `begin + cuts · unit` and, if wanted, at the switches between."""
     size = paths.start.shape[1]
     rows = max(_CELLS_AT_ONCE // size, 64)
-    cursor = np.zeros(3, np.int64)
+    cursor = np.zeros(5, np.int64)
     turn = np.zeros((5, size))
     turn[-1, paths.reparameterization.sticky] = 1.0
     arrays = paths._replace(reparameterization=None)  # type: ignore[arg-type]
@@ -140,13 +181,23 @@ def walk(
             np.empty(rows),
             np.empty(rows, np.int64),
         )
-        count = _walk(arrays, cuts, unit, switches, cursor, turn, out)
+        count = _walk(
+            arrays,
+            size - isinstance(paths.reparameterization, Atlas),
+            cuts,
+            unit,
+            switches,
+            cursor,
+            turn,
+            out,
+        )
         yield Vertices(*(array[:count] for array in out))
 
 
 @entry
 def _walk(
     paths: Paths,
+    size: int,
     cuts: np.ndarray,
     unit: np.ndarray,
     switches: bool,
@@ -154,10 +205,12 @@ def _walk(
     turn: np.ndarray,
     out: Vertices,
 ) -> int:
-    """Fill `out` from `cursor` on. `turn` holds each coordinate's state at its last switch."""
-    chain, cut, event = cursor[0], cursor[1], cursor[2]
+    """Fill `out` from `cursor` on. `turn` holds each coordinate's state at its last switch.
+
+    The first `size` coordinates move. A jump has two vertices, at its two ends.
+    """
+    chain, cut, event, jump, is_landing = cursor[0], cursor[1], cursor[2], cursor[3], cursor[4]
     position, velocity, since, heading, sticks = turn[0], turn[1], turn[2], turn[3], turn[4]
-    size = len(position)
     row = 0
     while row < len(out.time) and chain < len(paths.end):
         if cut == 0 and event == paths.first[chain]:
@@ -170,6 +223,10 @@ def _walk(
         if event < paths.first[chain + 1] and paths.time[event] <= now:
             now, j = paths.time[event], paths.coordinate[event]
             first, stop = (0, size) if j == 2 * size else (j % size, j % size + 1)
+            if j > 2 * size:
+                for i in range(len(position) * is_landing):
+                    position[i], since[i] = paths.landings[jump, i], now
+                jump, is_landing, stop = jump + is_landing, 1 - is_landing, 0
             for i in range(first, stop):
                 position[i] = position[i] + velocity[i] * (now - since[i])
                 since[i] = now
@@ -180,7 +237,7 @@ def _walk(
                     velocity[i] = 0.0
                 else:
                     velocity[i] = heading[i]
-            event += 1
+            event += 1 - is_landing
             if cut == 0 or not switches:
                 continue
         else:
@@ -196,7 +253,7 @@ def _walk(
             out.cell[row] = -1
             chain, cut, event = chain + 1, 0, paths.first[chain + 1]
         row += 1
-    cursor[0], cursor[1], cursor[2] = chain, cut, event
+    cursor[0], cursor[1], cursor[2], cursor[3], cursor[4] = chain, cut, event, jump, is_landing
     return row
 
 

@@ -43,7 +43,7 @@ def load(
     chains = [_cut(read(source.isel(chain=row)), draws) for row in rows]
     require(len({chain.layout for chain in chains}) == 1, "its chains have different variables")
 
-    example = chains[0].paths.position(np.zeros(chains[0].layout.n_continuous))
+    example = chains[0].paths.position(chains[0].paths.start[0])
     scale = UserScale(chains[0].layout, example, posterior, model, var_names)
     for row, chain in enumerate(chains):
         with np.errstate(all="ignore"):

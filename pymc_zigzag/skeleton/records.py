@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from pymc_zigzag.graph.layout import Layout
-from pymc_zigzag.process.engine import Engine
+from pymc_zigzag.process.engine import Engine, Switches
 from pymc_zigzag.skeleton import stored
 from pymc_zigzag.skeleton.parsing import parsing, require
-from pymc_zigzag.skeleton.paths import Departure
+from pymc_zigzag.skeleton.paths import Atlas, Departure
 
 STAT = "skeleton"
 
@@ -51,7 +51,7 @@ class Recorder:
 
     def record(self, layout: Layout, departure: Departure, engine: Engine, moved: bool) -> bytes:
         flags = _MOVED if moved and self.count else 0
-        if not engine.method.has_path:
+        if not engine.process.log.recording:
             flags |= _ADJUSTED
         elif self.count == 0:
             names = stored.layout_to_json(layout).encode()
@@ -60,7 +60,7 @@ class Recorder:
             usual = 12 * layout.size + 128 * len(layout.blocks) + 128
             self.room = max(usual, -(-len(self.unsent) // _MOST_RECORDS))
         part, self.unsent = self.unsent[: self.room], self.unsent[self.room :]
-        times, coordinates = engine.take_switches()
+        times, coordinates, landings = engine.take_switches()
         end = engine.process.time
         head = _Head(
             departure.version,
@@ -74,6 +74,7 @@ class Recorder:
         self.count += 1
         body = _HEAD.pack(*head) + part + times.astype("<f8").tobytes()
         body += coordinates.astype(_coordinate_type(layout, head.version)).tobytes()
+        body += landings.astype("<f8").tobytes()
         return base64.b64encode(body + zlib.crc32(body).to_bytes(4, "little"))
 
 
@@ -106,14 +107,17 @@ def read_chain(stat: xr.DataArray) -> stored.StoredChain:
         departure = np.frombuffer(packed, "<f8")
         layout = stored.layout_from_json(names.decode(), len(departure))
         kind = np.dtype(_coordinate_type(layout, heads[0].version))
-        times, coordinates = [], []
+        times, coordinates, landings = [], [], []
         for head, body in zip(heads, bodies, strict=True):
             middle = head.n_preamble + 8 * head.n_switches
             length = middle + kind.itemsize * head.n_switches
-            require(len(body) == length, "a draw's record is not as long as it says")
+            is_whole = len(body) == length or (len(body) > length and head.version >= Atlas.format)
+            require(is_whole, "a draw's record is not as long as it says")
             times.append(body[head.n_preamble : middle])
-            coordinates.append(body[middle:])
-        switches = np.frombuffer(b"".join(times), "<f8"), np.frombuffer(b"".join(coordinates), kind)
+            coordinates.append(body[middle:length])
+            landings.append(body[length:])
+        parts = zip((times, coordinates, landings), ("<f8", kind.str, "<f8"), strict=True)
+        switches = Switches(*(np.frombuffer(b"".join(part), dtype) for part, dtype in parts))
         ends = np.array([head.end for head in heads])
         return stored.checked_chain(layout, departure, switches, np.r_[0.0, ends[:-1]], ends)
 

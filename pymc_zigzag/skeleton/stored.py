@@ -9,11 +9,12 @@ import numpy as np
 
 from pymc_zigzag.graph.layout import Block, Layout
 from pymc_zigzag.maps.whitening import Whitening
+from pymc_zigzag.process.engine import Switches
 from pymc_zigzag.skeleton import unpacking
 from pymc_zigzag.skeleton.parsing import Parser, require
-from pymc_zigzag.skeleton.paths import Departure, Paths
+from pymc_zigzag.skeleton.paths import Atlas, Departure, Paths
 
-VERSION = 4
+VERSION = 5
 _DTYPES = ("float32", "float64", "int8", "int16", "int32", "int64")
 
 # Averages cut a path into pieces of a fixed length, so these bound their work by the stored size.
@@ -72,12 +73,16 @@ def layout_from_json(text: str, most_coordinates: int) -> Layout:
 
 def n_codes(size: int, version: int) -> int:
     """How many kinds of switch there are among `size` coordinates."""
-    return size if version == 1 else 2 * size + 1
+    return size if version == 1 else 2 * size + 1 + (version >= Atlas.format)
 
 
 def pack_departure(departure: Departure) -> np.ndarray:
     """All that is needed to replay the switches, as one vector of little-endian floats."""
     whitening, velocity, reparameterization, start = departure
+    if isinstance(atlas := reparameterization, Atlas):
+        regions = [pack_departure(region) for region in atlas.regions]
+        head = [-len(regions), atlas.first, *map(len, regions)]
+        return np.concatenate([np.array(head), *regions], dtype="<f8")
     counts = np.array([len(whitening.stretch), whitening.marginals.shape[1]])
     parts = [
         counts,
@@ -89,6 +94,22 @@ def pack_departure(departure: Departure) -> np.ndarray:
 
 
 def unpack_departure(packed: np.ndarray, layout: Layout) -> Departure:
+    if not (len(packed) and packed[0] < 0):
+        return _unpack_region(packed, layout)
+    parser = Parser(np.r_[-packed[0], packed[1:]])
+    count = parser.length()
+    first = parser.count(count - 1)
+    lengths = map(int, parser.integers(len(packed), count))
+    regions = [_unpack_region(parser.floats(length), layout) for length in lengths]
+    parser.finish()
+    slabs = {
+        (*r.reparameterization.sticky, -1, *r.reparameterization.coefficients) for r in regions
+    }
+    require(len(slabs) == 1, "its regions have different variables")
+    return Atlas(regions, first).departure()
+
+
+def _unpack_region(packed: np.ndarray, layout: Layout) -> Departure:
     parser = Parser(packed)
     size = layout.n_continuous
     rank, n_marginals = parser.count(size), parser.count(size)
@@ -118,13 +139,16 @@ def unpack_departure(packed: np.ndarray, layout: Layout) -> Departure:
 def checked_chain(
     layout: Layout,
     departure: np.ndarray,
-    switches: tuple[np.ndarray, np.ndarray],
+    switches: Switches,
     start: np.ndarray,
     end: np.ndarray,
 ) -> StoredChain:
-    """A chain from stored arrays. Compiled code trusts what passes here, so a checksum won't do."""
-    time, coordinate = switches
-    for array in (departure, time, coordinate, start, end):
+    """A chain from stored arrays. Compiled code trusts what passes here, so a checksum won't do.
+
+    The landings are flat.
+    """
+    time, coordinate, landings = switches
+    for array in (departure, time, coordinate, landings, start, end):
         require(array.ndim == 1 and array.dtype.kind in "fiu", "an array has the wrong form")
     require(len(time) == len(coordinate), "its times and coordinates differ in number")
     require(0 < len(start) == len(end), "it has no draws")
@@ -143,5 +167,11 @@ def checked_chain(
     require(
         end.max() <= _LONGEST_FLIGHT * (len(time) + len(end)), "it claims more time than it fills"
     )
-    paths = Paths.of_chain(unpacked, time, coordinate, end[-1])
+    size, atlas = layout.n_continuous, unpacked.reparameterization
+    parser = Parser(landings)
+    landings = parser.floats(int(np.sum(coordinate > 2 * size)), size + 1)
+    parser.finish()
+    labels = range(len(atlas.regions) if isinstance(atlas, Atlas) else 0)
+    require(np.isin(landings[:, -1], labels).all(), "it jumps to a region that does not exist")
+    paths = Paths.of_chain(unpacked, Switches(time, coordinate, landings), end[-1])
     return StoredChain(layout, paths, start.astype(float), end.astype(float))

@@ -2,15 +2,17 @@
 
 import numpy as np
 
+from pymc_zigzag.density.runner import Evaluate
 from pymc_zigzag.graph.layout import Layout
 from pymc_zigzag.maps.marginal import NO_MARGINALS, invert, restricted_to, transformed
 from pymc_zigzag.maps.whitening import Whitening
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.engine import Engine
+from pymc_zigzag.tuning.descent import Summit, descend
 from pymc_zigzag.tuning.estimate import estimate
 from pymc_zigzag.tuning.marginals import fit_marginals, marginal_scores
 from pymc_zigzag.tuning.pace import choose_speeds, longest_memory
-from pymc_zigzag.tuning.start import Evaluate, Start, find_start, jitter
+from pymc_zigzag.tuning.start import Start, find_start, jitter
 from pymc_zigzag.tuning.work import work
 
 
@@ -30,9 +32,17 @@ class Adaptation:
         """A chain's own valid point near the initial point `x`."""
         return jitter(evaluate, x, rng)
 
-    def start(self, evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> Start:
-        """Find where warm-up begins, and its first whitening."""
-        return find_start(evaluate, x, "diagonal" if self.kind == "none" else self.kind, rng)
+    def start(
+        self, evaluate: Evaluate, x: np.ndarray, top: np.ndarray, rng: np.random.Generator
+    ) -> Start:
+        """Find where warm-up begins, and its first whitening. A climb from `x` led to `top`."""
+        return find_start(evaluate, x, top, "diagonal" if self.kind == "none" else self.kind, rng)
+
+    def climb(
+        self, evaluate: Evaluate, x: np.ndarray, hill: Whitening, most: int, near: float
+    ) -> Summit:
+        """Take a scout uphill from `x`, until it is at a top or `near` that of the known `hill`."""
+        return descend(evaluate, hill, x, most, near=near)
 
     def review(self, engine: Engine, x: np.ndarray) -> None:
         """Change the process, if the draws `x` call for it."""

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from pymc_zigzag.density.runner import Evaluate
 from pymc_zigzag.maps.marginal import NO_MARGINALS, warp
 from pymc_zigzag.maps.whitening import Whitening
-from pymc_zigzag.tuning.start import Evaluate
 
 _LEAST, _MOST = 0.05, 2.0  # The coefficients that are worth having, and that are safe.
 # On PyMC's own scale a coordinate is often Gaussian, and is then better left linear. A coefficient

@@ -6,24 +6,19 @@ is kept only if a Gaussian describes the density around the mode; at the mode of
 hierarchical model, for one, it does not.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
+from pymc_zigzag.density.runner import Evaluate
 from pymc_zigzag.maps.whitening import Whitening
+from pymc_zigzag.tuning.descent import descend
 from pymc_zigzag.tuning.estimate import estimate, from_factor
 
-# Maps rows of positions to rows of (logp, its gradient).
-Evaluate = Callable[[np.ndarray], np.ndarray]
-
-_ROUNDS = 5  # With the next line: more finds harder modes, and wastes more where there is none.
-_GRADIENTS_PER_ROUND = 100
+_ROUNDS = 5  # More finds harder modes, and wastes more where there is none.
 _JITTERS, _WIDE_JITTERS, _NARROWING = 12, 3, 0.3  # Narrower jitters are likelier to be valid.
 _CORNERS = 3  # Pairs of points that test the Gaussian. More see a lopsided funnel more surely.
 _CLOSE_FIT = 0.5  # The misfit in logp, per root of the dimension, that still skips the search.
-_FLAT = 1e-3  # The whitened gradient at which one descent stops.
 _AT_THE_MODE = 0.3  # The squared whitened gradient below which the optimiser is done.
 _RANDOM_PROBES = 32  # Directions that measure a curvature too large to be held whole.
 _SAME_SCALE, _SAME_CURVATURE = 3, 100  # The factors within which a round confirms the last.
@@ -35,17 +30,8 @@ _PROBE = 1e-2  # The step of finite differences, in standard deviations.
 class Start(NamedTuple):
     whitening: Whitening  # Its centre is the starting point.
     gaussian: bool  # Whether the fit is so close that a few windows will do.
-
-
-def restricted(evaluate: Evaluate, index: np.ndarray, others: np.ndarray) -> Evaluate:
-    """Restrict a density to the coordinates `index`. The rest are as in `others`."""
-
-    def of_those(rows: np.ndarray) -> np.ndarray:
-        whole = np.tile(others, (len(rows), 1))
-        whole[:, index] = rows
-        return evaluate(whole)[:, np.concatenate([[0], index + 1])]
-
-    return of_those
+    hill: Whitening | None = None  # Its centre is where the optimiser ended.
+    is_sound: bool = False  # Whether that is a mode, with a curvature that describes it.
 
 
 def jitter(evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -57,16 +43,25 @@ def jitter(evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> np.nd
     return x
 
 
-def find_start(evaluate: Evaluate, x: np.ndarray, kind: str, rng: np.random.Generator) -> Start:
+def rough_whitening(evaluate: Evaluate, x: np.ndarray) -> Whitening:
+    """Guess the scales at `x` from its gradient alone."""
+    steepness = np.clip(np.abs(np.nan_to_num(evaluate(x[None])[0, 1:])), 1.0, 1e24)
+    return Whitening.diagonal(x, steepness**-0.5)
+
+
+def find_start(
+    evaluate: Evaluate, x: np.ndarray, top: np.ndarray, kind: str, rng: np.random.Generator
+) -> Start:
+    """Climb on from `top`, which a climb from `x` has reached. With no sound mode, start at `x`."""
     with np.errstate(all="ignore"):
-        output = evaluate(x[None])[0]
-        if -output[0] > _CLIFF:
-            x = _leave_cliff(evaluate, x)
-            output = evaluate(x[None])[0]
-        rough = Whitening.diagonal(x, 1 / np.sqrt(np.clip(np.abs(output[1:]), 1.0, 1e24)))
-        fitted = laplace(evaluate, rough, kind, rng)
-        if fitted is None:
-            return Start(rough, False)
+        if -evaluate(x[None])[0, 0] > _CLIFF:
+            level = _leave_cliff(evaluate, x)
+            x, top = level, level if np.array_equal(x, top) else top
+        rough = rough_whitening(evaluate, x)
+        fitted, is_mode = _climb(evaluate, rough._replace(centre=top), kind, rng)
+        unsound = Start(rough, False, rough._replace(centre=fitted.centre))
+        if not is_mode:
+            return unsound
         # Opposite corners, one standard deviation out in every coordinate: one of each pair is
         # sure to lie on the narrow side of a funnel.
         z = rng.choice([-1.0, 1.0], (_CORNERS, len(x)))
@@ -78,16 +73,17 @@ def find_start(evaluate: Evaluate, x: np.ndarray, kind: str, rng: np.random.Gene
         noise = np.abs(evaluate(fitted.position(_TREMOR * z))[:, 0] - outputs[0, 0]).max()
     typical = np.median(misfit.reshape(2, -1).max(axis=0))
     if not (typical < len(x) and noise < _MOST_NOISE):
-        return Start(rough, False)
+        return unsound
     start = points[1 + np.argmax(misfit < len(x))]
-    return Start(fitted._replace(centre=start), bool(typical < 1 + _CLOSE_FIT * np.sqrt(len(x))))
+    is_close = bool(typical < 1 + _CLOSE_FIT * np.sqrt(len(x)))
+    return Start(fitted._replace(centre=start), is_close, fitted, True)
 
 
 def start_near(evaluate: Evaluate, fit: Whitening, rng: np.random.Generator) -> Start:
     """Start at a draw of a Gaussian that is known to fit."""
     draws = fit.position(rng.normal(size=(_JITTERS, len(fit.centre))))
     valid = (x for x in draws if np.isfinite(evaluate(x[None])).all())
-    return Start(fit._replace(centre=next(valid, fit.centre)), True)
+    return Start(fit._replace(centre=next(valid, fit.centre)), True, fit, True)
 
 
 def _leave_cliff(evaluate: Evaluate, x: np.ndarray) -> np.ndarray:
@@ -98,49 +94,35 @@ def _leave_cliff(evaluate: Evaluate, x: np.ndarray) -> np.ndarray:
         height = np.maximum(-outputs[:, :1], _CLIFF)
         return np.hstack([-np.log(height), outputs[:, 1:] / height * (height > _CLIFF)])
 
-    return descend(flattened, Whitening.diagonal(x, np.ones(len(x))))
+    return descend(flattened, Whitening.diagonal(x, np.ones(len(x)))).x
 
 
 def laplace(
     evaluate: Evaluate, whitening: Whitening, kind: str, rng: np.random.Generator
 ) -> Whitening | None:
-    """The mode and the curvature there, or None if there is no sound one.
+    """Return the mode and the curvature there, or None if there is no sound one."""
+    found, is_mode = _climb(evaluate, whitening, kind, rng)
+    return found if is_mode else None
+
+
+def _climb(
+    evaluate: Evaluate, whitening: Whitening, kind: str, rng: np.random.Generator
+) -> tuple[Whitening, bool]:
+    """Return where the climb has ended, with the curvature there, and whether that is a mode.
 
     Each round optimises in the last round's coordinates. A result counts only if it confirms the
     last round's: deep in a funnel, one measurement can look like a mode through rounding alone.
     """
     for _ in range(_ROUNDS):
-        mode = whitening._replace(centre=descend(evaluate, whitening))
+        mode = whitening._replace(centre=descend(evaluate, whitening).x)
         output = evaluate(mode.centre[None])[0]
         whitening, confirmed, way_out = _curvature(evaluate, mode, output, kind, rng)
         if np.sum(whitening.transpose(output[1:]) ** 2) < _AT_THE_MODE:
             if confirmed:
-                return whitening
+                return whitening, True
             if way_out.any() and np.isfinite(evaluate((mode.centre + way_out)[None])).all():
                 whitening = whitening._replace(centre=mode.centre + way_out)
-    return None
-
-
-def descend(evaluate: Evaluate, whitening: Whitening, slope: float = _FLAT) -> np.ndarray:
-    best, best_x, first = np.inf, whitening.centre, None
-
-    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best, best_x, first
-        x = whitening.centre + whitening.forward(z)
-        output = evaluate(x[None])[0]
-        value = -output[0]
-        gradient = -whitening.transpose(output[1:])
-        first = value if first is None else first
-        if not np.isfinite(value + gradient @ gradient):
-            # A finite value, higher than any so far, makes the line search back off.
-            return first + 10 * (1 + first - best), np.zeros(len(z))
-        if value < best:
-            best, best_x = value, x
-        return value, gradient
-
-    options = {"maxfun": _GRADIENTS_PER_ROUND, "ftol": 1e-13, "gtol": slope}
-    minimize(objective, np.zeros(len(best_x)), jac=True, method="L-BFGS-B", options=options)
-    return best_x
+    return whitening, False
 
 
 def _curvature(

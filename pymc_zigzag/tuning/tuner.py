@@ -40,7 +40,7 @@ class Tuner:
         self.options, self.layout, self.adaptation = options, layout, adaptation
         self.growing = np.zeros(layout.size, int)  # The windows in a row in which each scale grew.
         self.pace = Pace(engine.process.interval, engine.process.interval)
-        whitening, gaussian = start
+        whitening, gaussian = start.whitening, start.gaussian
         engine.place(whitening.centre)
         if (whitening.scale[layout.angles] > _WIDEST_ANGLE).any():  # It has found a flat direction.
             whitening = self._narrowed(Whitening.diagonal(whitening.centre, whitening.scale))

@@ -65,12 +65,12 @@ class Windows:
         has_arrived = self.settled > (_LEVEL_DRAWS if self.shows_climb else _BLIND_SEARCH - 1)
         self.is_searching &= not has_arrived and self.count < _LONGEST_SEARCH
 
-    def begin_with(self, x: np.ndarray, gradient: np.ndarray, interval: float) -> None:
+    def begin_with(self, x: np.ndarray, outputs: np.ndarray, interval: float) -> None:
         """Take another candidate's draws of the posterior for a first window."""
         self.is_searching = self._watches_climb = False
         self.open(len(x))
         self.add(len(x), interval)
-        self.replace_recent(self.ring._replace(x=x, gradient=gradient))
+        self.replace_recent(x, outputs)
 
     def _find_arrival(self) -> None:
         """The gradients of the climb are so large that a few of them would spoil a fit."""
@@ -98,10 +98,11 @@ class Windows:
         ago = np.cumsum(self._spacing[self._recent()][::-1]) / interval * (1 + 1e-9)
         return (np.diff(np.floor(ago - ago[0]), prepend=-1) > 0)[::-1]
 
-    def replace_recent(self, draws: Draws) -> None:
-        """Hold the same draws in other coordinates."""
-        slots = self._last(len(draws.x))
-        self.ring.x[slots], self.ring.gradient[slots] = draws.x, draws.gradient
+    def replace_recent(self, x: np.ndarray, outputs: np.ndarray) -> None:
+        """Hold the same draws in other coordinates, in which the model gives these `outputs`."""
+        slots = self._last(len(x))
+        self.ring.x[slots], self.ring.gradient[slots] = x, -outputs[:, 1:]
+        self.ring.stats["lp"][slots] = outputs[:, 0]
 
     def _recent(self) -> np.ndarray:
         if self.is_searching:

@@ -3,7 +3,7 @@
 import copy
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from pymc_zigzag.density.fault import Fault
 from pymc_zigzag.density.ledger import Ledger
 from pymc_zigzag.density.runner import Poll, Runner
 from pymc_zigzag.density.source import Setup, Source
-from pymc_zigzag.density.thinning_check import ThinningCheck
+from pymc_zigzag.density.thinning_check import ThinningCheck, is_at_a_pole
 from pymc_zigzag.graph.layout import Point
 from pymc_zigzag.maps.whitening import Whitening
 from pymc_zigzag.native.foreign import Callback, Random
@@ -28,6 +28,8 @@ from pymc_zigzag.process.state import Draws
 from pymc_zigzag.process.stated import StatedThinning
 from pymc_zigzag.process.sticky import Sticky
 from pymc_zigzag.process.thinning import Thinning
+from pymc_zigzag.regions.chart import Chart
+from pymc_zigzag.regions.parts import Part
 from pymc_zigzag.tuning.pace import SHORTEST_INTERVAL, Pace
 from pymc_zigzag.tuning.start import Start
 from pymc_zigzag.tuning.tuner import Tuner, install
@@ -64,11 +66,21 @@ class Setting:
         return setup.plan
 
 
+class Home(NamedTuple):
+    """A warm-up begins at `start`, or on the hill at `top`. Both are in plain coordinates."""
+
+    start: np.ndarray
+    top: np.ndarray
+
+
 class Candidate:
     """A copy or an unpickled candidate must be attached to its setting again."""
 
-    def __init__(self, setting: Setting, plan: AnyPlan, adjusted: bool = False) -> None:
-        source = setting.source
+    def __init__(
+        self, setting: Setting, plan: AnyPlan, adjusted: bool = False, part: Part | None = None
+    ) -> None:
+        """With a `part`, it samples only that part of the posterior."""
+        source, self.part = setting.source, part
         self.options, self.layout, self.plan = source.options, source.layout, plan
         self.may_race = self.options.may_race(self.layout.size)
         self.engine = Engine(self.layout.size)
@@ -85,6 +97,8 @@ class Candidate:
     def attach(self, setting: Setting) -> None:
         self.setting = setting
         self.density = density = setting.source.open(setting.point, self.plan)
+        if self.part:
+            density.confine(self.part)
         self.runner = Runner(self.engine, setting.poll)
         size, rate, excess = self.layout.size, self.options.excess_rate, None
         if callable(rate):
@@ -98,6 +112,10 @@ class Candidate:
         return isinstance(self.engine.method, Adjusted)
 
     @property
+    def region(self) -> int:
+        return self.part.region if self.part else 0
+
+    @property
     def cost(self) -> float:
         """The operations of one gradient, with the sampler's own."""
         upkeep = self.engine.method.upkeep(self.layout.size)
@@ -108,22 +126,37 @@ class Candidate:
         """The operations of the present window."""
         return self.engine.process.n_evaluations * self.cost
 
-    def begin(self, point: Point, tune: bool) -> None:
+    def begin(self, point: Point, tune: bool) -> Start | None:
         """Begin at `point`, or with `tune` wherever a jitter and the optimiser lead from there."""
-        engine, rng, evaluate = self.engine, self.setting.rng, self.runner.evaluate
-        adaptation = self.density.adaptation(self.options)
-        output = self._launch(self.density.position(point), tune)
+        engine, density = self.engine, self.density
+        output = self._launch(density.position(point), tune)
         x = engine.anchor.x.copy()
         if tune:
-            output = engine.place(x := adaptation.leave(evaluate, x, rng))
+            x = density.adaptation(self.options).leave(self.runner.evaluate, x, self.setting.rng)
+            output = engine.place(x)
         if not np.isfinite(output).all():
-            raise placing.bad_start(engine, self.density, point, output)
+            raise placing.bad_start(engine, density, point, output)
         if tune:
-            start = adaptation.start(evaluate, x.copy(), rng)
-            self.tuner = Tuner(self.options, self.layout, adaptation, engine, start)
-        else:
-            unit = Whitening.diagonal(x, np.ones(len(x)))
-            install(engine, self.options, self.layout.angles, unit, afresh=True)
+            return self._tune_from(x, x)
+        self.home = Home(*[density.to_plain(x)] * 2)
+        unit = Whitening.diagonal(x, np.ones(len(x)))
+        install(engine, self.options, self.layout.angles, unit, afresh=True)
+        return None
+
+    def begin_at(self, home: Home, width: Whitening | None = None) -> Start:
+        """Begin on a hill that a scout has found, or with no climb at the centre of `width`."""
+        with np.errstate(all="ignore"):
+            x, top = (self.density.from_plain(place, self.setting.point) for place in home)
+            self._launch(top)
+        return self._tune_from(x, top, width and Start(width, False))
+
+    def _tune_from(self, x: np.ndarray, top: np.ndarray, start: Start | None = None) -> Start:
+        adaptation = self.density.adaptation(self.options)
+        start = start or adaptation.start(self.runner.evaluate, x, top, self.setting.rng)
+        self.tuner = Tuner(self.options, self.layout, adaptation, self.engine, start)
+        places = start.whitening.centre, (start.hill or start.whitening).centre
+        self.home = Home(*map(self.density.to_plain, places))
+        return start
 
     def _launch(self, x: np.ndarray, tune: bool = True) -> np.ndarray:
         output = self.engine.place(x)
@@ -132,8 +165,13 @@ class Candidate:
         return output
 
     def with_method(self, adjusted: bool) -> "Candidate":
-        """A candidate that goes on from here, with the same map and all that has been learnt."""
-        new = Candidate(self.setting, self.plan, adjusted)
+        """A candidate that goes on from here, with the same map and all that has been learnt.
+
+        What was learnt at a pole is of no use.
+        """
+        if is_at_a_pole(self.engine):
+            return self.afresh(self.plan, adjusted)
+        new = self._successor(self.plan, adjusted)
         new._launch(self.engine.anchor.x)
         adaptation = new.density.adaptation(self.options)
         start = Start(self.engine.whitening._replace(centre=self.engine.anchor.x.copy()), True)
@@ -144,7 +182,7 @@ class Candidate:
 
     def with_plan(self, plan: AnyPlan, adjusted: bool) -> "Candidate":
         """A candidate that goes on from here with another map, whitened by the recent draws."""
-        new = Candidate(self.setting, plan, adjusted)
+        new = self._successor(plan, adjusted)
         recent = self.tuner.windows.recent().x[-_MOST_CARRIED:]
         u = np.array([new.density.position(point) for point in self._points(recent)])
         outputs = new.runner.evaluate(u)
@@ -152,11 +190,40 @@ class Candidate:
         start = Start(Whitening.diagonal(u[-1], u.std(axis=0) + 1e-100), False)
         adaptation = new.density.adaptation(self.options)
         new.tuner = tuner = Tuner(self.options, self.layout, adaptation, new.engine, start)
-        tuner.windows.begin_with(u, -outputs[:, 1:], SHORTEST_INTERVAL)
+        tuner.windows.begin_with(u, outputs, SHORTEST_INTERVAL)
         tuner.learn(new.engine)
         new.engine.process.interval = interval = self.options.interval or SHORTEST_INTERVAL
         tuner.pace = Pace(interval, interval)
         return new
+
+    def afresh(self, plan: AnyPlan, adjusted: bool) -> "Candidate":
+        """A candidate that begins again on the same hill, with nothing learnt."""
+        new = self._successor(plan, adjusted)
+        new.begin_at(self.home)
+        return new
+
+    def _successor(self, plan: AnyPlan, adjusted: bool) -> "Candidate":
+        new = Candidate(self.setting, plan, adjusted, self.part)
+        new.home = self.home
+        return new
+
+    def confine(self, part: Part | None) -> None:
+        self.part = part
+        self.attach(self.setting)
+        self.engine.reevaluate()
+
+    def end_tuning(self) -> None:
+        if self.part:
+            self.chart = Chart.of(self.engine, self.tuner.windows.recent(), self.layout.angles)
+        self.engine.process.interval = self.tuner.pace.kept
+        del self.tuner
+
+    def finish(self, draws: Draws, rng: np.random.Generator) -> None:
+        """Turn the engine's draws into the model's, in place."""
+        if self.part:
+            x = self.density.target_position(draws.x[:, : self.layout.size])
+            draws.stats["lp"] -= self.part.log_share(x)
+        self.density.finish(draws, rng)
 
     def take_over_from(self, other: "Candidate") -> None:
         """Go to where `other` is, as other steps' variables may have moved along with it."""

@@ -23,6 +23,7 @@ from pymc_zigzag.warmup.trials import ADJUSTED, THINNING, Trial
 
 _log = logging.getLogger("pymc.zigzag")
 
+LATE_LENGTH = 400  # A warm-up that nobody sees has at most so many draws.
 _LAST_FIT = 0.9  # The share of `tune` after which nothing more is fitted.
 _STRETCH = 1.4  # The factor by which a window may run on, so that no short one has to follow.
 _FEWEST_DRAWS = 120  # Warm-up may end early only so many draws after the climb.
@@ -30,6 +31,8 @@ _FEWEST_DRAWS = 120  # Warm-up may end early only so many draws after the climb.
 # With few, it is excused for the first draws, whose scales are those of the start.
 _GLANCE, _MANY, _FIRST_SCALES = 5, 200, 30
 _SEARCHING_CAP, _CAP = 150, 3000  # These cap the gradients per draw.
+_HIDDEN_AT_ONCE = 100
+_FEWEST_SCOUTED, _MOST_SCOUTED = 40, 150  # The first counts after the climb, and the second in all.
 _COSTLY_DRAW = 6e6  # A user who waits so many operations for each draw will ask for few.
 
 
@@ -42,6 +45,7 @@ class Warmup:
         self.works: dict[str, float] = {}  # What each rival has taken, by its name.
         self.trial: Trial | None = None
         self.is_closing = self.is_over = False
+        self.is_scouting = False  # It makes no trials while the region may yet be left.
 
     @property
     def is_short(self) -> bool:
@@ -94,16 +98,53 @@ class Warmup:
             setting.notices.append(messages.wrong_code(fault.text))
         else:
             plan = setting.take(setting.source.mend(candidate.scene(), fault, setting.poll))
-        fresh = Candidate(setting, plan, adjusted=self.must_adjust)
-        fresh.begin(setting.point, tune=True)
-        return self.begin(fresh)
+        return self.begin(candidate.afresh(plan, self.must_adjust))
+
+    def scout(self, candidate: Candidate) -> Candidate:
+        """Make just enough hidden draws to weigh the candidate's region. They add to the length."""
+        length, self.length, self.is_scouting = self.length, None, True
+        candidate = self.begin(candidate)
+        while True:
+            windows = candidate.tuner.windows
+            has_enough = windows.settled >= _FEWEST_SCOUTED and not windows.is_searching
+            if windows.count == windows.start and (has_enough or self.count >= _MOST_SCOUTED):
+                break
+            candidate = self._hide(candidate, _HIDDEN_AT_ONCE)
+        self.length, self.is_scouting = length and length + self.count, False
+        return candidate
 
     def end(self, candidate: Candidate) -> Candidate:
-        """Return the candidate that is to sample, even if a trial is under way."""
-        if self.trial:
-            candidate = self._dismiss(self.trial, candidate)
+        """Return the candidate that is to sample, even if a trial is under way.
+
+        A warm-up that has draws left, as after beginning again, makes them now and hides them.
+        """
+        notices = candidate.setting.notices
+        while True:
+            while self.is_short:
+                candidate = self._hide(candidate, (self.length or 0) - self.count)
+            if self.trial:
+                candidate = self._dismiss(self.trial, candidate)
+            made = self.count
+            fault = candidate.find_fault(Moment.END_OF_WARMUP)
+            if not fault:
+                break
+            candidate = self.mend(candidate, fault) or candidate
+            self.length = self.length or min(made, LATE_LENGTH)
         if candidate.is_adjusted and candidate.may_race and not self.must_adjust:
-            candidate.setting.notices.append(messages.won(ADJUSTED))
+            notices.append(messages.won(ADJUSTED))
+        if names := candidate.tuner.unsettled(candidate.engine):
+            notices.append(messages.runaway(names))
+        candidate.end_tuning()
+        return candidate
+
+    def _hide(self, candidate: Candidate, most: int) -> Candidate:
+        setting = candidate.setting
+        hidden = Draws.empty(min(most, _HIDDEN_AT_ONCE), setting.source.returned.size)
+        if made := self.run(candidate, hidden):
+            stats = hidden.stats[:made]
+            setting.ledger.discard(stats["n_grad"].sum(), stats["n_passes"].sum())
+            candidate = self.review(candidate)
+        setting.poll()
         return candidate
 
     def _dismiss(self, trial: Trial, rival: Candidate) -> Candidate:
@@ -181,7 +222,7 @@ class Warmup:
         return bool(windows.latest_stats()["reached_max_grad"][-2 * _GLANCE :].mean() > 0.5)
 
     def _rivals(self, candidate: Candidate) -> list[trials.Rival]:
-        if candidate.tuner.windows.is_searching:
+        if candidate.tuner.windows.is_searching or self.is_scouting:
             return []
         barred = {THINNING: np.inf} if self.must_adjust else {}
         return trials.promising_rivals(candidate, self.works | barred)

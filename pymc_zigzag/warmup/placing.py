@@ -6,6 +6,7 @@ from pymc.exceptions import SamplingError
 from pymc_zigzag.density.density import Density
 from pymc_zigzag.graph.layout import Point, quoted
 from pymc_zigzag.graph.missing import advice_on_nan
+from pymc_zigzag.native.compiling import compiling
 from pymc_zigzag.process.engine import Engine
 
 _RETRIES = 100  # Each costs a gradient. PyMC's 10 fail too often where few jitters are valid.
@@ -28,7 +29,7 @@ def place(engine: Engine, density: Density, point: Point, rng: np.random.Generat
         return point
     layout, tried = density.initial_layout, point
     x = layout.flatten(point)
-    defaults = _defaults(density, point)
+    defaults = defaults_of(density, point)
     for _ in range(_RETRIES if defaults.any() else 0):
         tried = {**point, **layout.split(x + defaults * rng.uniform(-1, 1, len(x)))}
         if np.isfinite(engine.place(density.position(tried))).all():
@@ -39,11 +40,12 @@ def place(engine: Engine, density: Density, point: Point, rng: np.random.Generat
     return point
 
 
-def _defaults(density: Density, point: Point) -> np.ndarray:
+def defaults_of(density: Density, point: Point) -> np.ndarray:
     """A mask of the coordinates that are where PyMC puts them. No step is told of `initvals`."""
     model = density.target.model
     mask = np.zeros(density.layout.size, bool)
-    default = model.initial_point(0)
+    with compiling():
+        default = model.initial_point(0)
     for block, span in density.initial_layout.spans:
         strategy = model.rvs_to_initial_values.get(model[block.name])
         name = block.value_name

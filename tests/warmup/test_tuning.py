@@ -70,12 +70,6 @@ def test_no_chain_of_a_centred_hierarchy_starts_in_the_neck():
     assert_mean(tau, np.average(grid, weights=weight))
 
 
-def test_chains_can_end_in_different_modes():
-    with one_variable(pm.NormalMixture, w=[0.5, 0.5], mu=[-20.0, 20.0], sigma=1.0):
-        signs = np.sign(native(50, chains=12, tune=100).posterior["x"].mean("draw"))
-    assert set(signs.values) == {-1, 1}
-
-
 def test_bent_tails_keep_their_mass():
     with pm.Model():
         pm.Gamma("g", 0.3, 1)

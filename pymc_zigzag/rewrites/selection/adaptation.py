@@ -2,15 +2,17 @@
 
 import numpy as np
 
+from pymc_zigzag.density.runner import Evaluate, Restricted
 from pymc_zigzag.graph.layout import Layout
 from pymc_zigzag.maps.whitening import Whitening
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.rewrites.selection.gates import fit_gates, set_gates
 from pymc_zigzag.tuning.adaptation import Adaptation
+from pymc_zigzag.tuning.descent import Summit, descend
 from pymc_zigzag.tuning.estimate import estimate_blocks
 from pymc_zigzag.tuning.pace import longest_memory
-from pymc_zigzag.tuning.start import Evaluate, Start, find_start, jitter, restricted
+from pymc_zigzag.tuning.start import Start, find_start, jitter
 
 _DRAWS_IN = 10  # The weight of a coefficient's measured spread, beside the draws in which it is in.
 _TOP_SPEED = 8.0  # Faster suits the slowest indicator, and starves all else of time.
@@ -54,23 +56,41 @@ class StickyAdaptation(Adaptation):
     def leave(self, evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         moved = np.zeros(len(x))
         moved[self.allowed] = jitter(
-            restricted(evaluate, self.allowed, moved), x[self.allowed], rng
+            Restricted(evaluate, self.allowed, moved), x[self.allowed], rng
         )
         return moved if np.isfinite(evaluate(moved[None])).all() else x
 
-    def start(self, evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> Start:
+    def start(
+        self, evaluate: Evaluate, x: np.ndarray, top: np.ndarray, rng: np.random.Generator
+    ) -> Start:
         """Start with every coefficient in, which finds those that only matter together.
 
         A wide model would fit its noise that way, and stay there, so it starts with none.
         """
-        for free in (self.first, self.allowed):
-            among = restricted(evaluate, free, np.zeros(len(x)))
-            if np.isfinite(among(x[free][None])).all():
-                break
-        found = Whitening.diagonal(x[free], np.ones(len(free)))
-        if len(free):
-            found = find_start(among, x[free], "diagonal", rng).whitening
-        return Start(found.within(free, len(x)), False)
+        among = self._among(evaluate, x)
+        free = among.index
+        if not len(free):
+            return Start(Whitening.diagonal(np.zeros(len(x)), np.ones(len(x))), False)
+        whitening, _, hill, is_sound = find_start(among, x[free], top[free], "diagonal", rng)
+        return Start(
+            whitening.within(free, len(x)), False, hill and hill.within(free, len(x)), is_sound
+        )
+
+    def climb(
+        self, evaluate: Evaluate, x: np.ndarray, hill: Whitening, most: int, near: float
+    ) -> Summit:
+        among = self._among(evaluate, x)
+        free, top = among.index, np.zeros(len(x))
+        own = Whitening.diagonal(hill.centre[free], hill.scale[free])
+        summit = descend(among, own, x[free], most, near=near)
+        top[free] = summit.x
+        return summit._replace(x=top)
+
+    def _among(self, evaluate: Evaluate, x: np.ndarray) -> Restricted:
+        """Restrict the density to the coordinates that a climb from `x` is to move."""
+        few = Restricted(evaluate, self.first, np.zeros(len(x)))
+        is_valid = np.isfinite(few(x[self.first][None])).all()
+        return few if is_valid else Restricted(evaluate, self.allowed, few.others)
 
     def review(self, engine: Engine, x: np.ndarray) -> None:
         self.gates = fit_gates(engine, x, self.sticky, self.centred, self.latest_log_kappa)

@@ -105,7 +105,7 @@ class StickyCheck(Check):
             which = self.rng.choice(self.sticky, min(_TOGGLED, len(self.sticky)))
             fresh = self.rng.normal(0, engine.whitening.scale[which])
             state[which] = fresh * (state[which] == 0)
-        ours = engine.evaluate(states)[:, 0]
+        ours = Evaluator(density.binding.call.foreign, tally=engine.tally)(states)[:, 0]
         theirs, size = scene.source.by_the_model(states, scene.point, self.rng)
         self.charge(scene, _STATES, _STATES)
         scene.ledger.note_check(self, _STATES)

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pymc_zigzag.base.notices import Notice
-from pymc_zigzag.density.runner import Evaluator
+from pymc_zigzag.density.runner import Evaluator, Restricted
 from pymc_zigzag.graph.logp import simplified
 from pymc_zigzag.maps.whitening import Whitening
 from pymc_zigzag.options.options import Options
@@ -18,13 +18,13 @@ from pymc_zigzag.rewrites.subsampling.functions import Passes
 from pymc_zigzag.rewrites.transport.fit.fitter import Fit
 from pymc_zigzag.rewrites.transport.read.roles import Roles
 from pymc_zigzag.rewrites.transport.source import find_transport, worth_trying
-from pymc_zigzag.tuning.start import Evaluate, descend, jitter, laplace, restricted
+from pymc_zigzag.tuning.descent import descend
+from pymc_zigzag.tuning.start import laplace, rough_whitening
 
 _PILOT_SHARE, PILOT_ROWS = 0.02, 4000  # More rows bring the first optimum nearer, at their cost.
 # The Hessian's differences take this step, in standard deviations. Kinks need a whole one.
 _STEP = 1e-5
 _DRAWS = 16  # So many stand for the approximation.
-_ON_THE_HILL = 0.01  # The slope, in units of the root of the first one, at which a climb may stop.
 _RUN_OFF = 0.1  # The fall in logp per row that no pilot's mode has by chance.
 _CLOSE = 0.05  # Standard deviations from the mode. Closer costs passes, and lowers no noise.
 
@@ -69,41 +69,18 @@ def _seen(passes: Passes) -> np.ndarray:
     return np.flatnonzero(np.repeat([v in seen for v in split.variables], sizes))
 
 
-def _rough(evaluate: Evaluate, x: np.ndarray) -> Whitening:
-    steepness = np.clip(np.abs(np.nan_to_num(evaluate(x[None])[0, 1:])), 1.0, 1e24)
-    return Whitening.diagonal(x, steepness**-0.5)
-
-
-def jittered(
-    passes: Passes, x: np.ndarray, pilot: list[np.ndarray] | None, rng: np.random.Generator
-) -> np.ndarray:
-    """Jitter `x` to where the `pilot`'s rows have a density, or with None all rows."""
-    return jitter(partial(passes.evaluate, chosen=pilot), x, rng).copy()
-
-
-def climb(
-    passes: Passes, x: np.ndarray, pilot: list[np.ndarray], rng: np.random.Generator
-) -> np.ndarray:
-    """Climb the posterior of the `pilot`'s rows, from a jitter of `x` in every coordinate."""
-    x = jittered(passes, x, pilot, rng)
-    seen = _seen(passes)
-    evaluate = restricted(partial(passes.evaluate, chosen=pilot), seen, x)
-    x[seen] = descend(evaluate, _rough(evaluate, x[seen]), _ON_THE_HILL)
-    return x
-
-
 def find_mode(passes: Passes, x: np.ndarray, rng: np.random.Generator) -> Whitening:
     """Climb from `x`, on a few rows and then on all. On the few, the optimiser may run off."""
     seen = _seen(passes)
-    pilot = restricted(partial(passes.evaluate, chosen=pilot_rows(passes, rng)), seen, x)
-    everything = restricted(passes.evaluate, seen, x)
-    rough = _rough(pilot, x[seen])
-    found = laplace(pilot, rough, "dense", rng) or rough._replace(centre=descend(pilot, rough))
+    pilot = Restricted(partial(passes.evaluate, chosen=pilot_rows(passes, rng)), seen, x)
+    everything = Restricted(passes.evaluate, seen, x)
+    rough = rough_whitening(pilot, x[seen])
+    found = laplace(pilot, rough, "dense", rng) or rough._replace(centre=descend(pilot, rough).x)
     there, here = everything(np.array([found.centre, x[seen]]))
     if not np.isfinite(there).all() or here[0] > there[0] + _RUN_OFF * passes.n_rows:
         found = rough
     whole = found.within(seen, len(x))._replace(centre=x.copy())
-    whole.centre[seen] = descend(everything, found, _CLOSE)
+    whole.centre[seen] = descend(everything, found, flat=_CLOSE).x
     return whole
 
 

@@ -5,15 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_zigzag.density.density import Density
+from pymc_zigzag.density.runner import Evaluate
 from pymc_zigzag.graph.layout import Layout, Point
 from pymc_zigzag.maps.whitening import Whitening
 from pymc_zigzag.native.foreign import Foreign, Random
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.rewrites.subsampling import loops
 from pymc_zigzag.rewrites.subsampling.design import Design
-from pymc_zigzag.rewrites.subsampling.functions import Functions
+from pymc_zigzag.rewrites.subsampling.functions import Functions, Passes
 from pymc_zigzag.tuning.adaptation import Adaptation
-from pymc_zigzag.tuning.start import Evaluate, Start, start_near
+from pymc_zigzag.tuning.start import Start, start_near
 
 
 class Expansion(NamedTuple):
@@ -45,6 +46,7 @@ class Subsampled(Density):
     ) -> None:
         super().__init__(functions.outer(point))
         self.fit, self._data, outer = fit, self.target.data(), self.binding.call
+        self._functions, self._point = functions, point
         rows = np.zeros(len(design.term), np.int64)
         size = len(expansion.centre)
         self._batch = batch = functions.call(point, rows, design.term, design.weight)
@@ -78,12 +80,16 @@ class Subsampled(Density):
         assert self.fit is not None
         return _Adaptation(options, self.layout, self.fit)
 
+    def exact_logp(self, u: np.ndarray) -> float:
+        return Passes(self._functions, self._point, lambda: None).evaluate(u[None])[0, 0]
+
     def refresh(self, point: Point) -> bool:
         if not self.target.still_has(self._data):
             raise RuntimeError(
                 "The model's data changed while a chain was running, which `subsample` cannot "
                 "follow. Call pm.set_data between runs, or drop `subsample`."
             )
+        self._point = point
         return super().refresh(point)
 
 
@@ -99,5 +105,7 @@ class _Adaptation(Adaptation):
     def leave(self, evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self.fit.centre
 
-    def start(self, evaluate: Evaluate, x: np.ndarray, rng: np.random.Generator) -> Start:
+    def start(
+        self, evaluate: Evaluate, x: np.ndarray, top: np.ndarray, rng: np.random.Generator
+    ) -> Start:
         return start_near(evaluate, self.fit, rng)

@@ -9,11 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_UNIFORM_SHARE = (
-    # This share of the probabilities is uniform. More guards rows that the probes missed, and adds
-    # noise.
-    0.1
-)
+# This share of the probabilities is uniform. More guards rows that the probes missed, but is noisy.
+_UNIFORM_SHARE = 0.1
 
 
 class Classes(NamedTuple):
@@ -68,10 +65,16 @@ class Design(NamedTuple):
     @classmethod
     def whole(cls, lengths: list[int]) -> "Design":
         """Every row, always."""
-        order = np.concatenate([np.arange(length, dtype=np.uint32) for length in lengths])
-        ones = np.ones(len(order), np.int64)
-        term = np.repeat(np.arange(len(lengths)), lengths)
-        return cls(order, np.arange(len(order)), ones, 1.0 * ones, term)
+        return cls.fixed([np.arange(length, dtype=np.uint32) for length in lengths], lengths)
+
+    @classmethod
+    def fixed(cls, rows: list[np.ndarray], lengths: list[int]) -> "Design":
+        """Always these `rows` of each term, which stand for all of its `lengths`."""
+        order = np.concatenate(rows).astype(np.uint32)
+        counts = list(map(len, rows))
+        weight = np.repeat(np.divide(lengths, counts), counts)
+        term = np.repeat(np.arange(len(lengths)), counts)
+        return cls(order, np.arange(len(order)), np.ones(len(order), np.int64), weight, term)
 
     @classmethod
     def of(cls, classes: Classes, batch_size: int) -> "Design":

@@ -20,6 +20,7 @@ from pymc_zigzag.rewrites.subsampling.design import Classes, Design
 from pymc_zigzag.rewrites.subsampling.functions import Passes
 from pymc_zigzag.rewrites.subsampling.plan import Plan
 from pymc_zigzag.rewrites.subsampling.split import WITHOUT, refusal
+from pymc_zigzag.tuning.start import jitter
 
 _log = logging.getLogger("pymc.zigzag")
 
@@ -81,7 +82,7 @@ class Preparation:
         self._refuse_jumps(x)
         self._say("finding the mode")
         if start is None:
-            start = centre.jittered(passes, x, None, rng)
+            start = jitter(passes.evaluate, x, rng)
         guess = centre.find_mode(passes, start, rng)
         self._check_against_logp(guess.centre)
         far = Approximation(guess, None, []).draws(rng, 2 * _WALL_SPREAD, 2 * _WALL_DIRECTIONS)

@@ -22,10 +22,11 @@ from pymc_zigzag.density.fault import Cause, Fault
 from pymc_zigzag.density.runner import Poll
 from pymc_zigzag.density.source import Setup, Source, digest
 from pymc_zigzag.graph.layout import Point
+from pymc_zigzag.native.foreign import Random
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.rewrites.subsampling import centre, loops
 from pymc_zigzag.rewrites.subsampling.check import SubsamplingCheck
-from pymc_zigzag.rewrites.subsampling.climb import shares_centre, with_own_start
+from pymc_zigzag.rewrites.subsampling.density import Expansion
 from pymc_zigzag.rewrites.subsampling.design import Design
 from pymc_zigzag.rewrites.subsampling.deterministics import costly
 from pymc_zigzag.rewrites.subsampling.functions import Functions, Passes
@@ -33,7 +34,7 @@ from pymc_zigzag.rewrites.subsampling.setup import Preparation, no_gain
 from pymc_zigzag.rewrites.subsampling.split import WITHOUT, Split
 from pymc_zigzag.rewrites.transport.factor.map import load_loops
 
-_CLIMBING_ROWS = 1000  # The fewest for a chain's own climb. Fewer have more modes than the data.
+_SCOUTED_ROWS = 1000  # Scouts climb on so many. Fewer have more modes than the data.
 _MOST_MENDS = 2  # A new centre, and then all rows.
 
 
@@ -87,14 +88,21 @@ class SubsampledSource(Source):
     def for_chain(self, plan: AnyPlan) -> AnyPlan:
         return plan.copy()
 
-    def climb(self, plan: AnyPlan, point: Point, rng: np.random.Generator, poll: Poll) -> Setup:
-        passes = Passes(self.functions, point, poll)
-        with np.errstate(all="ignore"):
-            pilot = centre.pilot_rows(passes, rng, fewest=_CLIMBING_ROWS, most=centre.PILOT_ROWS)
-            x = centre.climb(passes, self.layout.flatten(point), pilot, rng)
-            if shares_centre(passes, plan, x, pilot):
-                return Setup(with_own_start(passes, plan, x, rng), 0, [], passes.count)
-        return Preparation(passes, self.options).run(x)
+    def terrain(
+        self, density: Density, plan: AnyPlan, point: Point, rng: np.random.Generator
+    ) -> Density:
+        """One batch stands for all rows. With its own expansion, the control variates cancel."""
+        passes = Passes(self.functions, point, lambda: None)
+        rows = centre.pilot_rows(passes, rng, fewest=_SCOUTED_ROWS, most=_SCOUTED_ROWS)
+        theta = plan.expansion.centre
+        expansion = Expansion(theta, passes.totals([theta], rows).sum(axis=0)[0], np.zeros(0))
+        fixed = plan._replace(expansion=expansion, design=Design.fixed(rows, passes.lengths))
+        terrain = fixed.copy().open(self.functions, point)
+        terrain.draw_from(Random.of(rng))
+        return terrain
+
+    def plan_at(self, plan: AnyPlan, point: Point, top: np.ndarray, poll: Poll) -> Setup:
+        return Preparation(Passes(self.functions, point, poll), self.options).run(top)
 
     def check(self, plan: AnyPlan, seed: int) -> Check | None:
         return plan and SubsamplingCheck(seed, plan.approximation.fit is not None)

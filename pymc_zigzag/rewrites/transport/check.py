@@ -10,10 +10,8 @@ from pymc_zigzag.density.check import Check, Moment, Scene
 from pymc_zigzag.density.fault import Cause, Fault
 from pymc_zigzag.density.runner import Evaluator
 from pymc_zigzag.graph.layout import quoted
-from pymc_zigzag.process.state import Draws
 from pymc_zigzag.rewrites.transport.density import Transported
 from pymc_zigzag.rewrites.transport.factor.map import Transport
-from pymc_zigzag.rewrites.transport.fit.mass import ModeWatch
 
 _PROBES, _REACH = 4, 4.0  # Pairs of points around the chain, and how many sds away.
 # So many points lie on the way to such a one. In a funnel, latent variables must follow closely.
@@ -23,20 +21,10 @@ _HOPELESS = 100.0  # A logp this far below the chain's, per root of the dimensio
 
 
 class TransportCheck(Check):
-    """Given a `log_mass` that the posterior is known to have, this also checks the chain's mode."""
-
-    def __init__(self, seed: int, log_mass: float = -np.inf) -> None:
-        super().__init__(seed)
-        self._mode = ModeWatch(log_mass)
-
-    def watch(self, scene: Scene, draws: Draws, tuning: bool) -> None:
-        if tuning:
-            self._mode.watch(draws)
-
     def test(self, scene: Scene, moment: Moment) -> Fault | None:
         density = scene.density
         if moment is Moment.WINDOW:
-            return self._mode.close_window()
+            return None
         if not (isinstance(density, Transported) and self.is_due(scene, moment, 2 * _PROBES)):
             return None
         transport, layout, u = density.fit.transport, density.layout, scene.engine.anchor.x

@@ -89,11 +89,10 @@ class RecentringSource(TransportSource):
                 self._second = offsets, TransportSource(target, forced, roles)
             return self._second
 
-    def climb(self, plan: AnyPlan, point: Point, rng: np.random.Generator, poll: Poll) -> Setup:
-        if not plan.in_offsets:
-            return super().climb(plan, point, rng, poll)
-        offsets, source = self._non_centred(point)
-        return source.climb(plan, offsets.from_model(point), rng, poll)
+    def plan_at(self, plan: AnyPlan, point: Point, top: np.ndarray, poll: Poll) -> Setup:
+        if not (plan and plan.in_offsets):
+            return super().plan_at(plan, point, top, poll)
+        return self._set_up_second({**point, **self.layout.split(top)}, poll)
 
     def open(self, point: Point, plan: AnyPlan = None) -> Density:
         if not (plan and plan.fit and plan.in_offsets):

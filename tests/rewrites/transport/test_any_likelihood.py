@@ -153,7 +153,7 @@ def test_a_heavy_tail_gets_a_marginal_transform_and_a_gaussian_none(monkeypatch)
 
 
 @pytest.mark.parametrize("pays", [False, True])
-def test_a_chain_leaves_a_mode_with_no_mass(pays, monkeypatch, said):
+def test_a_chain_leaves_a_mode_with_no_mass(pays, monkeypatch):
     """Many jitters of `x` climb to a mode at -0.9, whose logp is lower by 200."""
     monkeypatch.setattr(cost_model, "gain", lambda *_: 2.0 * pays)
     with pm.Model():
@@ -161,7 +161,6 @@ def test_a_chain_leaves_a_mode_with_no_mass(pays, monkeypatch, said):
         pm.Potential("modes", pt.logaddexp(-2000 * (x - 1) ** 2, -200 - 2000 * (x + 0.9) ** 2))
         pm.Normal("b", 0, pm.LogNormal("s", 0, 0.3), shape=4)
         idata = native(500, tune=500, chains=6)
-    assert "a mode with next to no mass" in "".join(said())
     assert_law(idata.posterior["x"], stats.norm(1, 4000**-0.5))
 
 

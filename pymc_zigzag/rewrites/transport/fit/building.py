@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pymc_zigzag.density.runner import Evaluate
 from pymc_zigzag.graph.interpreter import Values
 from pymc_zigzag.graph.ops import Kind, meaning
 from pymc_zigzag.rewrites.transport.factor.map import Map
@@ -20,7 +21,6 @@ from pymc_zigzag.rewrites.transport.fit.unread import UnreadTerms
 from pymc_zigzag.rewrites.transport.read.affine import ONE
 from pymc_zigzag.rewrites.transport.read.reader import Reader
 from pymc_zigzag.rewrites.transport.read.roles import Roles
-from pymc_zigzag.tuning.start import Evaluate
 
 # Rough costs of a gradient of the model, in the units of `Map.cost`: per entry of a node, per entry
 # of a node that calls the mathematical library, per product of a matrix product, and per node.

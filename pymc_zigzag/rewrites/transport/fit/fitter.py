@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_zigzag.density.runner import Evaluator, Poll
+from pymc_zigzag.density.runner import Evaluate, Evaluator, Poll, Restricted
 from pymc_zigzag.density.source import digest
 from pymc_zigzag.graph.interpreter import Values
 from pymc_zigzag.graph.layout import quoted
@@ -21,7 +21,7 @@ from pymc_zigzag.rewrites.transport.fit.building import MapBuilder
 from pymc_zigzag.rewrites.transport.fit.newton import SETTLED, Newton
 from pymc_zigzag.rewrites.transport.read.roles import Roles
 from pymc_zigzag.tuning.marginals import least_tails
-from pymc_zigzag.tuning.start import Evaluate, laplace, restricted
+from pymc_zigzag.tuning.start import laplace
 
 _ROUNDS = 8  # A round fits the quadratics, and then the hyperparameters. Three or four are usual.
 _MOST_ANGLES = 256  # They are hyperparameters, whose whitening is dense.
@@ -53,7 +53,7 @@ class Fit(NamedTuple):
     cost: float  # It takes so many with the map.
     others: list[str]  # The names of the map's `inputs`.
     approximate: bool  # Whether it has quadratic approximations, which are of one mode.
-    start: np.ndarray  # The mode that a chain has reached, in the map's coordinates.
+    start: np.ndarray  # The mode, in the map's coordinates.
     is_decoupled: bool
     origin: Origin
     tails: np.ndarray  # The least marginal transforms of the hyperparameters, left and right.
@@ -114,7 +114,7 @@ class Fitter:
         transport = Transport(map, map.pattern() if forced else map.pattern(most=most))
         newton = self._begin(builder, transport)
         x = layout.flatten({variable.name: value for variable, value in self.given.items()})
-        marginal = restricted(self.through(transport), map.hyper, np.zeros(layout.size))
+        marginal = Restricted(self.through(transport), map.hyper, np.zeros(layout.size))
         hyper = Whitening.diagonal(unwarp(x, layout, map.hyper)[map.hyper], np.ones(len(map.hyper)))
         for _ in range(_ROUNDS):
             if not (builder.is_exact or newton.settle(x, hyper.scale, self.rng)):

@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 
+from pymc_zigzag.density.runner import Evaluate
 from pymc_zigzag.rewrites.transport.factor.map import Transport
 from pymc_zigzag.rewrites.transport.fit.fitter import Fit
-from pymc_zigzag.tuning.start import Evaluate
 
 _DEPTHS = (0, 3, 6, 9, 12, 15, 18, 24, 30, 40)  # These are unconstrained distances from the mode.
 _NEGLIGIBLE = 7.0  # A fall in the marginal logp beyond which little mass lies.

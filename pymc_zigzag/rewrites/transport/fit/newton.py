@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from pymc_zigzag.density.runner import Evaluate
 from pymc_zigzag.graph.interpreter import Values
 from pymc_zigzag.graph.layout import Layout
 from pymc_zigzag.rewrites.transport.factor.map import Map, Transport
 from pymc_zigzag.rewrites.transport.factor.triangles import unwarp
 from pymc_zigzag.rewrites.transport.fit.building import MapBuilder
 from pymc_zigzag.rewrites.transport.fit.likelihood import Sample
-from pymc_zigzag.tuning.start import Evaluate
 
 Spreads = list[np.ndarray]  # Each likelihood term has one for each entry of its predictors.
 

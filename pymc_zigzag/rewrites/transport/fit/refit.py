@@ -28,8 +28,10 @@ def is_called_for(fit: Fit, draws: Draws) -> bool:
     return bool((misfit > _MISFIT or shift > _SHIFT) and np.isfinite(draws.gradient).all())
 
 
-def refit(fitter: Fitter, fit: Fit, draws: Draws) -> tuple[Transport, Draws] | None:
-    """A better map and the `draws` in its coordinates, or None."""
+def refit(
+    fitter: Fitter, fit: Fit, draws: Draws
+) -> tuple[Transport, np.ndarray, np.ndarray] | None:
+    """Return a better map, the `draws` in its coordinates and the outputs there; or None."""
     old = fit.transport
     newton = fitter.resume(fit)
     budget = _DRAWS_WORTH * np.median(draws.stats["n_grad"]) - len(draws.x)
@@ -48,10 +50,11 @@ def refit(fitter: Fitter, fit: Fit, draws: Draws) -> tuple[Transport, Draws] | N
         new = Transport(map._replace(inputs=new.map.inputs), old.pattern)
 
     u = np.array([new.backward(point, newton.layout) for point in old(draws.x)])
-    gradient = -fitter.through(new)(u)[:, 1:]
+    outputs = fitter.through(new)(u)
+    gradient = -outputs[:, 1:]
     if not np.isfinite(u + gradient).all():
         return None
     before, after = (
         work(*pair, "diagonal")[0] for pair in ((draws.x, draws.gradient), (u, gradient))
     )
-    return (new, draws._replace(x=u, gradient=gradient)) if after < before else None
+    return (new, u, outputs) if after < before else None

@@ -1,44 +1,25 @@
-"""Chains start apart, so that R-hat can see a wrong mode, and a false mode misleads none."""
+"""A saddle or a false mode misleads no rewrite."""
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
-from support import assert_law, assert_mean, native, on_a_grid, through_pymc
+from support import assert_law, assert_mean, native, on_a_grid
 
 N = 20_000
 slow = pytest.mark.slow
 
 
-def assert_both_signs(values):
-    """Of a parameter whose posterior is symmetric. Twelve fair chains miss one in 2,000 times."""
-    assert set(np.sign(values.mean("draw").values)) == {-1, 1}
-    assert float(np.squeeze(az.rhat(values.values))) > 1.1
-
-
-@pytest.mark.parametrize("way", [native, pytest.param(through_pymc, marks=slow)])
-def test_chains_part_under_the_transport(way, caplog):
-    rng = np.random.default_rng(0)
-    t, group = rng.normal(size=240), rng.integers(8, size=240)
-    y = rng.normal(0, 0.5, 8)[group] + 2 * t + rng.normal(0, 0.5, 240)
-    with pm.Model(), caplog.at_level("INFO", "pymc"):
-        level = pm.Normal("level", 0, pm.HalfNormal("tau"), shape=8)[group]
-        pm.Normal("y", level + pm.Normal("w") ** 2 * t, pm.HalfNormal("s"), observed=y)
-        assert_both_signs(way(100, tune=200, chains=12).posterior["w"])
-    assert "through a transport" in caplog.text
-
-
 @slow
-def test_chains_part_under_subsampling_and_leave_the_saddle_between_two_modes():
+def test_chains_leave_the_saddle_between_two_modes_under_subsampling():
     rng = np.random.default_rng(0)
     y = rng.choice([-2.0, 2.0], N) + rng.normal(size=N)
     with pm.Model():
         mu = pm.Normal("mu", 0, 5, shape=2)
         pm.NormalMixture("y", np.array([0.5, 0.5]), mu, sigma=pm.HalfNormal("s", 3), observed=y)
-        mu = native(100, tune=100, chains=12, subsample=True).posterior["mu"]
-    assert_both_signs(mu[..., 0])
+        mu = native(1000, tune=100, subsample=True).posterior["mu"]
+    assert_mean(mu[..., 0] > 0, 0.5, min_ess=200)
     assert (abs(np.sort(mu) - [-2, 2]) < 0.1).all()
 
 

@@ -1,0 +1,1 @@
+"""Finding the regions of a posterior, weighing them, and jumping between those that matter."""
