@@ -47,6 +47,7 @@ OF_WARMUP = {
     "far_share": (0.02, 0.5),
     "far_shortening": (0.3, 2),
     "usual_steepness": (0.5, 9),
+    "unshrunk_share": (0, 0.6),
     "slowest_weight": (0, 1),
     "top_speed": (1, 8),
     "speed_power": (0.4, 1),

@@ -125,6 +125,7 @@ class Chain:
             candidate.finish(draws, self.finishing)
         self.count += made
         if self.warmup:
+            self.ledger.show_unseen(draws.stats[0])
             self.candidate = self.warmup.review(candidate)
         else:
             self._review(draws, is_last=made == len(room.x))

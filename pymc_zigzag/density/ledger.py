@@ -17,6 +17,7 @@ class Ledger:
         self.operations = 0.0  # Only the windows of warm-up count here, and no set-up or check.
         self.passes = 0.0  # The draws so far show so many passes over the data.
         self.checks: Counter[str] = Counter()  # The passes that each check has taken.
+        self.unseen = np.zeros(2)  # The next draw that is seen shows these gradients and passes.
         self._deferred = np.zeros(2)
 
     def charge(self, n_grad: float, n_passes: float) -> None:
@@ -32,17 +33,28 @@ class Ledger:
         self.passes += stats["n_passes"].sum()
 
     def discard(self, n_grad: float, n_passes: float) -> None:
-        """Show the work of draws that nobody will see in the next draw."""
-        self.charge(n_grad, n_passes)
+        """Show the work of draws that nobody will see in the next that is seen."""
+        self.unseen += n_grad, n_passes
         self.passes -= n_passes  # They will be entered again.
+
+    def set_aside(self) -> None:
+        """Keep the work that is waiting from the checks, which would take it for a draw's own."""
+        self.unseen += self.tally.n_grad, self.tally.n_passes
+        self.tally.n_grad, self.tally.n_passes = 0, 0.0
+
+    def show_unseen(self, stats: np.void) -> None:
+        stats["n_grad"] += self.unseen[0]
+        stats["n_passes"] += self.unseen[1]
+        self.passes += self.unseen[1]
+        self.unseen[:] = 0
 
     def defer(self, n_grad: float, n_passes: float) -> None:
         """Hold work for the next kept draw."""
         self._deferred += n_grad, n_passes
 
     def release(self) -> None:
-        self.charge(*self._deferred)
-        self._deferred[:] = 0
+        self.charge(*self._deferred + self.unseen)
+        self._deferred[:] = self.unseen[:] = 0
 
     def flush(self, stats: np.void) -> None:
         """Show what is waiting in the stats of a draw that has been made already."""

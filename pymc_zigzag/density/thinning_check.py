@@ -19,7 +19,7 @@ _LATEST = 30  # The draws that show whether the chain has stopped climbing.
 _PROBES = (1e-3, 3e-3, 1e-2)  # Steps, in standard deviations.
 _LEAST_FALSE_SLOPE = 0.01  # It would move a mean by about this many standard deviations.
 _SAME_SLOPE = 1.5  # A wider ratio between the probes would take some curvature for a false slope.
-_POLE = 1e8  # No other place is as steep, in whitened coordinates.
+_POLE = 1e8  # No other place is as steep, both in the model's coordinates and in whitened ones.
 _GUILTY_SHARE = 0.5  # This share of the gap gets a variable named. Less names bystanders.
 
 
@@ -70,7 +70,8 @@ def _settled_level(logp: np.ndarray, spread: float) -> float | None:
 
 def is_at_a_pole(engine: Engine) -> bool:
     """The process never leaves a pole that it has reached, as it is turned back at once."""
-    return bool(np.abs(engine.anchor.gradient).max() > _POLE)
+    anchor = engine.anchor
+    return all(np.abs(slopes).max() > _POLE for slopes in (anchor.gradient, anchor.output[1:]))
 
 
 def describe_finding(engine: Engine, layout: Layout) -> str:

@@ -56,8 +56,9 @@ class Chart(NamedTuple):
         moves, z = ~np.isnan(z), np.nan_to_num(z)
         height = draws.stats["lp"] + volume + moves.sum(axis=1) * np.log(2 * np.pi) / 2
         pulled = self.whitening.transpose(self.whitening.unbend(draws.x, draws.gradient)[1])
-        estimates = height + moves.sum(axis=1) / 2, height + np.sum(z * pulled, axis=1) / 2
-        best = min(estimates, key=lambda values: np.nan_to_num(values.std(), nan=np.inf))
+        best, control = height + moves.sum(axis=1) / 2, np.sum(z * pulled - moves, axis=1) / 2
+        if abs(control.mean()) < 2 * np.sqrt(z.shape[1]) and (best + control).std() < best.std():
+            best += control
         shares = np.clip([moves.mean(axis=0), 1 - moves.mean(axis=0)], 1e-300, 1)
         misfit = np.std(height + np.sum(z * z, axis=1) / 2)
         # A run that is stuck shows that the region is narrower than its chart.

@@ -82,6 +82,8 @@ def rehearse(home: Region, other: Region) -> tuple[float, float]:
     """
     if home.candidate.density.target is not other.candidate.density.target:
         return 0.0, other.log_mass - home.log_mass  # Their parts would be of different variables.
+    if other.candidate.density.noisy and other.candidate.density.foreign.share >= 1:
+        return 0.0, other.log_mass - home.log_mass  # `subsample` has failed there.
     shares = []
     for here, there in ((home, other), (other, home)):
         z, volume = here.chart.read(here.draws.x)

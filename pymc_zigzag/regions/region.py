@@ -12,6 +12,7 @@ from pymc_zigzag.warmup.candidate import Candidate
 from pymc_zigzag.warmup.loop import Warmup
 
 _MOST_DRAWS = 48  # So many of the run are looked at.
+_EXACT = 3  # With `subsample`, so many get the logp of all rows.
 _APART = 2.0  # Two runs are apart if their means differ by so many times the sum of their spreads.
 _NEGLIGIBLE = 7.0  # A region whose log mass trails by more has under a thousandth of it.
 _DOUBTS = 3.0  # An estimate of a log mass may be off by so many times its doubt.
@@ -33,6 +34,10 @@ class Region:
         with np.errstate(all="ignore"):
             self.chart = Chart.of(candidate.engine, draws, self.layout.angles)
             self.log_mass, self.doubt = self.chart.weigh(draws)
+        if candidate.density.noisy:  # Far from their centre, the estimates of logp can be wild.
+            exact = [candidate.density.exact_logp(u) for u in draws.x[-_EXACT:]]
+            candidate.setting.ledger.charge(_EXACT, _EXACT)
+            self.log_mass += np.nan_to_num(np.mean(exact - draws.stats["lp"][-_EXACT:]), nan=-1e300)
         self.doubt += 0 if self.is_sound else _UNSETTLED * self.layout.size
         self.x = within_one_turn(candidate.density.to_plain(draws.x).copy(), self.layout.angles)
         self.is_given = self.is_wide = False

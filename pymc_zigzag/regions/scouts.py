@@ -22,13 +22,15 @@ _log = logging.getLogger("pymc.zigzag")
 _REACHES = (1.0, 3.0, 10.0)  # A round has a pair of opposite jitters of each width.
 _REACH_IF_TRANSFORMED = 2.0  # Farther out on a log scale, a model overflows or turns stiff.
 _RAY = np.append(0, 1.5 ** np.arange(-3.0, 10))  # The unit is a top's distance from the origin.
-_MOST_RAYS = 3
+_MOST_ROUNDS, _MOST_RAYS = 16, 3
+_ROUNDS_IN_VAIN = 3  # Once there is a second mode, so many rounds with no new hill end the search.
 _TRIES, _NARROWING = 3, 0.3  # A start with no density is drawn towards the origin.
 _LEGS = (
     40,
     200,
 )  # A climb takes so many gradients, and the second number if a valley is behind it.
 _NEAR = 2.0  # A climb that comes within so many standard deviations of a mode is on its hill.
+_ALL_ROUNDING = 1e14  # Where `x · ∇U` is larger, the last digit of `x` changes logp.
 _DEPTH = 1.0  # This is a difference in logp. A chain soon crosses a shallower valley.
 _CLOSE = np.array([2.0, 5.0])  # A narrow mode falls away within so many standard deviations.
 # No volume makes up for a top that is lower by the first number, plus the second per coordinate.
@@ -39,6 +41,7 @@ _FIRST_WIDTH, _WIDE, _WIDENINGS = 8.0, 3.0, 5  # The widths are in standard devi
 class Hill(NamedTuple):
     home: Home
     height: float
+    is_top: bool  # Whether the climb had ended, and not only run out of gradients.
     width: Whitening | None = None  # A hill with no top of its own has this spread.
     is_given: bool = False  # Whether the initial point itself leads there.
 
@@ -68,21 +71,28 @@ class Scouts:
         self._n_opposed = 0  # So many tops have had a ray sent away from them.
         self._limit = np.where(self.layout.transformed_by(""), np.inf, _REACH_IF_TRANSFORMED)
         self._limit[self.layout.angles] = np.pi
-        self._is_first_round = True
 
     @np.errstate(all="ignore")
-    def go_out(self) -> list[Hill]:
-        """Send a round of scouts, and return their new hills in the order of their claims."""
-        hills: list[Hill | None] = []
-        if self._is_first_round:
-            self._is_first_round = False
-            given = self._send(0 * self.origin)
-            self.given_top = len(self.tops) - 1
-            hills.append(given and given._replace(is_given=True))
-            with _survived():
-                hills.append(self._look_around_peak())
-        hills += map(self._send, self._shifts())
-        found = [hill for hill in hills if hill and not self._is_hopeless(hill.height)]
+    def go_out(self, budget: float) -> list[Hill]:
+        """Return the new hills that might matter, that of the initial point and the highest first.
+
+        Rounds go on while they find hills, however low, until they have spent `budget` gradients.
+        """
+        tally, quiet = self.evaluate.tally, 0
+        budget += tally.n_grad
+        given = self._send(0 * self.origin)
+        self.given_top = len(self.tops) - 1
+        hills = [given and given._replace(is_given=True)]
+        with _survived():
+            hills.append(self._look_around_peak())
+        for _ in range(_MOST_ROUNDS):
+            count = len(self.tops)
+            hills += map(self._send, self._shifts())
+            found = [hill for hill in hills if hill and not self._is_hopeless(hill.height)]
+            quiet = 0 if len(self.tops) > count else quiet + 1
+            is_modal = len(self.tops) > 2 or any(hill.is_top for hill in found)
+            if quiet >= (_ROUNDS_IN_VAIN if is_modal else 1) or tally.n_grad > budget:
+                break
         return sorted(found, key=lambda hill: (not hill.is_given, -hill.height))
 
     def _shifts(self) -> Iterator[np.ndarray]:
@@ -117,7 +127,8 @@ class Scouts:
                 u = self.terrain.from_plain(start, self.point)
                 if np.isfinite(self.evaluate(u[None])).all():
                     top = self._climb(u)
-                    return top and Hill(Home(start, self.terrain.to_plain(top.x)), top.height)
+                    to_plain = self.terrain.to_plain
+                    return top and Hill(Home(start, to_plain(top.x)), top.height, top.is_top)
         return None
 
     def _climb(self, u: np.ndarray) -> Summit | None:
@@ -131,6 +142,8 @@ class Scouts:
             if summit.is_top:
                 break
         if not (summit.is_top or summit.height > self.best - len(u) / 2 - logp_spread(len(u))):
+            return None
+        if not np.abs(u * self.evaluate(u[None])[0, 1:]).sum() < _ALL_ROUNDING:
             return None
         self.tops.append(u)
         self.best = max(self.best, summit.height)
@@ -167,7 +180,7 @@ class Scouts:
             return None
         start = points[np.nanargmax(outputs[:, 0])]
         wide = Whitening.diagonal(start, hill.scale * width)
-        return Hill(Home(*[self.terrain.to_plain(start)] * 2), self.best, wide)
+        return Hill(Home(*[self.terrain.to_plain(start)] * 2), self.best, False, wide)
 
 
 @contextlib.contextmanager

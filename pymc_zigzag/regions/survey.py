@@ -24,10 +24,11 @@ from pymc_zigzag.warmup.loop import LATE_LENGTH, Warmup
 
 _log = logging.getLogger("pymc.zigzag")
 
-_MOST_ROUNDS, _MOST_REGIONS, _MOST_RUNS = 8, 12, 24
-_ROUNDS_IN_VAIN = 3  # With several regions, the search ends after so many rounds with no new hill.
-_RUNS_IN_VAIN = 2  # It also ends after so many runs that lead to no jump, for each that does.
-_GRADIENTS, _OPERATIONS = 10_000, 1e9  # No round begins once it has taken more than both.
+_GRADIENTS, _OPERATIONS = 4000, 1e8  # Scouts begin no round once they have taken more than both.
+_MOST_REGIONS = 12
+# Hills are visited until so many runs have led to no jump, and as many more for each that has.
+_RUNS_IN_VAIN = 2.0
+_CLEAR_RUN = 0.25  # A run from a close Gaussian that settles which region to leave counts so much.
 _LEAST_ACCEPTANCE = 0.01  # Rarer jumps are not worth another region's warm-up.
 _FAVOUR = 3.0  # This is added to the log mass of the region of the user's start.
 _TELLING = 0.5  # A coordinate tells regions apart if it differs by this share of the most.
@@ -41,7 +42,7 @@ class Survey:
         self.setting, self.origin = first.setting, plain.position(point)
         self.rng = np.random.default_rng([self.setting.seed, 3])
         self.regions: list[Region] = []
-        self.n_runs, self.patience = 0, _RUNS_IN_VAIN
+        self.patience = _RUNS_IN_VAIN
 
     def settle(self) -> tuple[Warmup, Candidate, Jumps | None]:
         """Return a warm-up that has begun, its candidate, and the jumps to any other regions."""
@@ -65,30 +66,22 @@ class Survey:
         for region in regions:
             self.setting.notices += region.candidate.setting.notices
             region.candidate.setting = self.setting
-        return home.warmup, home.candidate, self._connect(regions) if others else None
+        jumps = self._connect(regions) if others else None
+        self.setting.ledger.set_aside()
+        return home.warmup, home.candidate, jumps
 
     def _search(self, scouts: Scouts, start: Start) -> None:
-        """Go on while scouts find new hills, however low. Where there are some, there are more."""
-        tally, quiet = self.setting.ledger.tally, 0
-        budget = tally.n_grad + max(_GRADIENTS, _OPERATIONS / self.first.cost)
-        for _ in range(_MOST_ROUNDS):
-            known = len(scouts.tops)
-            for hill in scouts.go_out():
-                if not self.regions:
-                    self.regions = [self._run(self.first, start)]
-                    self.regions[0].is_given = not scouts.given_top
-                self._visit(hill, scouts.best)
-                is_full = len(self.regions) == _MOST_REGIONS or self.n_runs == _MOST_RUNS
-                if is_full or self.patience <= 0:
-                    return
-            quiet = 0 if len(scouts.tops) > known else quiet + 1
-            if quiet >= (_ROUNDS_IN_VAIN if self.regions[1:] else 1) or tally.n_grad > budget:
+        for hill in scouts.go_out(max(_GRADIENTS, _OPERATIONS / self.first.cost)):
+            if not self.regions:
+                self.regions = [self._run(self.first, start)]
+                self.regions[0].is_given = not scouts.given_top
+            self._visit(hill, scouts.best)
+            if len(self.regions) == _MOST_REGIONS or self.patience <= 0:
                 return
 
     def _run(self, candidate: Candidate, start: Start) -> Region:
         """The notices of a region wait until it is kept."""
         candidate.setting = replace(self.setting, notices=[])
-        self.n_runs += 1
         region = Region(candidate, start, self.tune)
         _log.debug("A region has the log mass %.1f ± %.1f.", region.log_mass, region.doubt)
         return region
@@ -109,12 +102,13 @@ class Survey:
         except (ValueError, SamplingError):  # A rewrite has refused this hill.
             if hill.height >= highest:
                 raise
+            self.patience -= 1
             return
         new.is_given, new.is_wide = hill.is_given, bool(hill.width)
         twin = next((old for old in self.regions if not old.is_apart_from(new)), None)
         best = max(self.regions, key=lambda region: region.log_mass)
         if twin or new.trails(best) or best.trails(new):
-            self.patience -= bool(twin) or not new.is_sound
+            self.patience -= _CLEAR_RUN if new.is_sound and not twin else 1
         else:
             self.patience += _RUNS_IN_VAIN if rehearse(best, new)[0] > _LEAST_ACCEPTANCE else -1
         if twin:

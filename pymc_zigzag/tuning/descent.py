@@ -17,6 +17,7 @@ FLAT = 1e-3  # The whitened gradient at which a descent stops.
 _MEMORY = 10  # So many steps shape the next.
 _SPELL = 16  # Ctrl-C is heard after so many evaluations.
 _ENOUGH, _STILL_STEEP = 1e-4, 0.9  # These are Wolfe's conditions on a step.
+_FIRST_MOVE = 0.05  # The unit is the model's. A longer one could leave the hill that a scout is on.
 _ROUNDING = 1e-13
 _GOING, _BROKEN, _AT_TOP, _AT_CENTRE, _STUCK = range(5)
 
@@ -63,8 +64,8 @@ def descend(
 ) -> Summit:
     """Descend `U` from `start`, or from the centre, in at `most` so many evaluations.
 
-    With `near`, the whitening is that of a known hill. The first step is then Newton's, and the
-    descent ends within so many standard deviations of the centre.
+    With `near`, the whitening is that of a known hill. The descent then ends within so many
+    standard deviations of its centre.
     """
     size = len(whitening.centre)
     index, whole = np.arange(size), np.zeros(size)
@@ -154,11 +155,12 @@ def _move(state: _Descent) -> int:
         for i in range(len(step)):
             step[i], change[i] = trial.z[i] - here.z[i], trial.gradient[i] - here.gradient[i]
         state.n_steps += 1
-    steepest = farthest = 0.0
+    steepest = farthest = longest = 0.0
     for i in range(len(step)):
         here.z[i], here.x[i], here.gradient[i] = trial.z[i], trial.x[i], trial.gradient[i]
         state.direction[i] = -trial.gradient[i]
         steepest, farthest = max(steepest, abs(trial.gradient[i])), max(farthest, abs(trial.z[i]))
+        longest = max(longest, abs(trial.gradient[i]) * state.coordinates.scale[i])
     here.potential = trial.potential
     if here.potential == math.inf:
         return _STUCK
@@ -168,7 +170,9 @@ def _move(state: _Descent) -> int:
     state.slope = _dot(here.gradient, state.direction)
     if steepest <= state.flat or not state.slope < 0.0:
         return _AT_TOP
-    state.step = 1.0 if state.n_steps or state.near else 1.0 / math.sqrt(-state.slope)
+    state.step = 1.0 if state.n_steps else 1.0 / math.sqrt(-state.slope)
+    if state.near and not state.n_steps:
+        state.step = min(_FIRST_MOVE / longest, 1.0)
     state.too_short = state.too_long = 0.0
     return _GOING
 

@@ -32,7 +32,9 @@ _FEWEST_DRAWS = 120  # Warm-up may end early only so many draws after the climb.
 _GLANCE, _MANY, _FIRST_SCALES = 5, 200, 30
 _SEARCHING_CAP, _CAP = 150, 3000  # These cap the gradients per draw.
 _HIDDEN_AT_ONCE = 100
-_FEWEST_SCOUTED, _MOST_SCOUTED = 40, 150  # The first counts after the climb, and the second in all.
+# The run that weighs a region has so many draws after its climb, or at most so many in all.
+_FEWEST_SCOUTED, _MOST_SCOUTED = 40, 150
+_SCOUTED_PASSES = 1000  # With `subsample`, that run also ends after so many passes over the data.
 _COSTLY_DRAW = 6e6  # A user who waits so many operations for each draw will ask for few.
 
 
@@ -54,6 +56,7 @@ class Warmup:
 
     def begin(self, candidate: Candidate) -> Candidate:
         self.count, self.is_closing, self.is_over = 0, False, False
+        candidate.setting.ledger.set_aside()
         return self._open_window(candidate)
 
     def run(self, candidate: Candidate, draws: Draws) -> int:
@@ -103,14 +106,18 @@ class Warmup:
     def scout(self, candidate: Candidate) -> Candidate:
         """Make just enough hidden draws to weigh the candidate's region. They add to the length."""
         length, self.length, self.is_scouting = self.length, None, True
-        candidate = self.begin(candidate)
+        unseen, candidate = candidate.setting.ledger.unseen, self.begin(candidate)
+        limit = unseen[1] + (_SCOUTED_PASSES if candidate.density.noisy else np.inf)
         while True:
             windows = candidate.tuner.windows
             has_enough = windows.settled >= _FEWEST_SCOUTED and not windows.is_searching
             if windows.count == windows.start and (has_enough or self.count >= _MOST_SCOUTED):
                 break
+            if unseen[1] > limit and windows.count >= 2 * _GLANCE:
+                break
             candidate = self._hide(candidate, _HIDDEN_AT_ONCE)
         self.length, self.is_scouting = length and length + self.count, False
+        self._cap(candidate)
         return candidate
 
     def end(self, candidate: Candidate) -> Candidate:
@@ -201,7 +208,8 @@ class Warmup:
 
     def _cap(self, candidate: Candidate) -> None:
         process = candidate.engine.process
-        cap = _SEARCHING_CAP if candidate.tuner.windows.is_searching else _CAP
+        is_searching = candidate.tuner.windows.is_searching or self.is_scouting
+        cap = _SEARCHING_CAP if is_searching else _CAP
         if self.trial or self._may_give_way(candidate):
             cap = int(TUNED.held_up * max(process.interval / SHORTEST_INTERVAL, 1))
         process.max_grad = min(cap, candidate.options.max_grad)

@@ -210,7 +210,7 @@ def test_a_start_chooses_the_image_beneath_a_rewrite():
 
 
 def test_chains_that_miss_a_region_show_in_r_hat(monkeypatch):
-    monkeypatch.setattr(Scouts, "go_out", lambda _: [])
+    monkeypatch.setattr(Scouts, "go_out", lambda *_: [])
     with pm.Model():
         pm.NormalMixture("x", w=[0.5, 0.5], mu=[-20.0, 20.0], sigma=1.0)
         x = native(100, chains=12, tune=100).posterior["x"].values

@@ -12,6 +12,7 @@ from pymc_zigzag.graph.layout import Block, Layout
 from pymc_zigzag.rewrites.transport.factor.map import Map
 from pymc_zigzag.rewrites.transport.fit import cost_model
 from pymc_zigzag.warmup.measure import Stretch, work_per_sample
+from pymc_zigzag.warmup.trials import Trial
 
 LAYOUT = Layout((Block("x", "x", (40,), "float64", ""),))
 slow = pytest.mark.slow
@@ -81,10 +82,13 @@ def test_momentum_takes_over_where_it_is_faster_unless_the_path_is_wanted(skelet
 
 
 @slow
-def test_a_trial_gives_the_same_draws_through_both_ways_in_and_on_any_cores():
+def test_a_trial_that_is_lost_leaves_no_trace_and_is_the_same_on_any_cores(monkeypatch):
+    monkeypatch.setattr(Trial, "verdict", lambda *_: (1.0, np.inf))
+    options = {"chains": 2, "precondition": "diagonal", "discard_tuned_samples": False}
     with one_variable(pm.StudentT, 4, shape=60):
-        one, two = (native(50, chains=2, cores=n, precondition="diagonal") for n in (1, 2))
-    assert one.sample_stats["adjusted"].all()
+        one, two = (native(50, cores=n, **options) for n in (1, 2))
+    assert one.warmup_sample_stats["adjusted"].any("draw").all()
+    assert not one.sample_stats["adjusted"].any()
     np.testing.assert_array_equal(one.posterior["x"], two.posterior["x"])
 
 

@@ -142,4 +142,5 @@ def test_a_chain_that_mixes_fast_has_a_cheaper_warm_up():
 def test_many_kinks_are_soon_left_to_the_adjusted_method():
     with one_variable(pm.Laplace, 0, 1, shape=60):
         idata = native(10, tune=300, discard_tuned_samples=False)
-    assert idata.warmup_sample_stats["adjusted"][:, 125:].all()
+    assert idata.warmup_sample_stats["adjusted"][:, :125].any("draw").all()
+    assert idata.sample_stats["adjusted"].all()
