@@ -126,12 +126,12 @@ class Scouts:
                 start = self.origin + narrowing * shift
                 u = self.terrain.from_plain(start, self.point)
                 if np.isfinite(self.evaluate(u[None])).all():
-                    top = self._climb(u)
+                    top = self._climb(u, not shift.any())
                     to_plain = self.terrain.to_plain
                     return top and Hill(Home(start, to_plain(top.x)), top.height, top.is_top)
         return None
 
-    def _climb(self, u: np.ndarray) -> Summit | None:
+    def _climb(self, u: np.ndarray, is_given: bool) -> Summit | None:
         """Return the summit above `u`, if that is of a new hill."""
         near = _NEAR if self.is_sound else 1e-3
         for most in _LEGS:
@@ -141,7 +141,9 @@ class Scouts:
                 return None
             if summit.is_top:
                 break
-        if not (summit.is_top or summit.height > self.best - len(u) / 2 - logp_spread(len(u))):
+        # A climb that is not over says nothing, unless it is high already or the user began it.
+        least = self.best + logp_spread(len(u)) * (-1 if is_given else 1)
+        if not (summit.is_top or summit.height > least):
             return None
         if not np.abs(u * self.evaluate(u[None])[0, 1:]).sum() < _ALL_ROUNDING:
             return None

@@ -29,6 +29,7 @@ _MOST_REGIONS = 12
 # Hills are visited until so many runs have led to no jump, and as many more for each that has.
 _RUNS_IN_VAIN = 2.0
 _CLEAR_RUN = 0.25  # A run from a close Gaussian that settles which region to leave counts so much.
+_FEW = 10  # With so few coordinates, thinning is cheap even far from any Gaussian.
 _LEAST_ACCEPTANCE = 0.01  # Rarer jumps are not worth another region's warm-up.
 _FAVOUR = 3.0  # This is added to the log mass of the region of the user's start.
 _TELLING = 0.5  # A coordinate tells regions apart if it differs by this share of the most.
@@ -98,6 +99,8 @@ class Survey:
             start = candidate.begin_at(hill.home, hill.width)
             if not np.isfinite(candidate.engine.anchor.output).all():
                 return
+            if not start.gaussian and candidate.may_race and candidate.layout.size > _FEW:
+                candidate = candidate.with_method(adjusted=True)  # It searches at far less cost.
             new = self._run(candidate, start)
         except (ValueError, SamplingError):  # A rewrite has refused this hill.
             if hill.height >= highest:
