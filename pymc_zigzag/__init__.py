@@ -3,6 +3,7 @@
 import sys as _sys
 
 from pymc_zigzag import direct, theory
+from pymc_zigzag.api.resume import resume
 from pymc_zigzag.api.sample import sample
 from pymc_zigzag.api.step import ZigZag
 from pymc_zigzag.base import notices as _notices
@@ -36,6 +37,7 @@ __all__ = [
     "plot_inclusion",
     "plot_path",
     "plot_plane",
+    "resume",
     "sample",
     "summary",
     "theory",

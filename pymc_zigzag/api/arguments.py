@@ -3,6 +3,7 @@
 import inspect
 import os
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import fields
 from typing import Any, TypeAlias
 
@@ -12,13 +13,18 @@ from pymc.model import Model
 from pymc.util import RandomState, get_random_generator
 from pytensor.graph.basic import Variable
 
-from pymc_zigzag.api.running import Starts
+from pymc_zigzag.api.driver import Manner
+from pymc_zigzag.base.checks import check_count, check_number
 from pymc_zigzag.graph.layout import quoted
 from pymc_zigzag.graph.variables import choose_variables, claimed, describe_claims, is_continuous
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.rewrites.selection.pairs import sticky_variables
+from pymc_zigzag.runs.goal import Goal
+from pymc_zigzag.runs.task import Start
 
 Initvals: TypeAlias = StartDict | Sequence[StartDict | None] | None
+
+_DEFAULT_DRAWS = 1000
 
 
 def sampler_options(options: dict[str, Any], skeleton: bool | None) -> Options:
@@ -71,11 +77,24 @@ def _check_claims(model: Model) -> None:
         )
 
 
-def check_executor(executor: object) -> None:
+def goal(draws: int | None, ess: float | None, max_seconds: float | None, least: int) -> Goal:
+    if draws is not None:
+        check_count("draws", draws, least)
+    if ess is not None:
+        check_number("ess", ess, "above 0, such as 400")
+    if max_seconds is not None:
+        check_number("max_seconds", max_seconds, "above 0")
+    return Goal(_DEFAULT_DRAWS if draws is None and ess is None else draws, ess, max_seconds)
+
+
+def manner(cores: int | None, executor: Executor | None, progressbar: bool, checks: bool) -> Manner:
+    cores = min(4, available_cores()) if cores is None else cores
+    check_count("cores", cores, least=1)
     if not (executor is None or hasattr(executor, "submit")):
         raise TypeError(f"`executor` must be a concurrent.futures.Executor; got {executor!r}.")
     if hasattr(executor, "get_executor"):
         raise TypeError("`executor` is a Dask client: pass `client.get_executor()`.")
+    return Manner(cores, executor, bool(progressbar), bool(checks))
 
 
 def check_idata_kwargs(idata_kwargs: object) -> None:
@@ -86,7 +105,7 @@ def check_idata_kwargs(idata_kwargs: object) -> None:
         )
 
 
-def starts(model: Model, chains: int, random_seed: RandomState, initvals: Initvals) -> Starts:
+def starts(model: Model, chains: int, random_seed: RandomState, initvals: Initvals) -> list[Start]:
     """Each chain's initial point and generator, seeded as `pm.sample` seeds them."""
     try:
         rngs = get_random_generator(random_seed).spawn(chains)
@@ -99,7 +118,9 @@ def starts(model: Model, chains: int, random_seed: RandomState, initvals: Initva
         makers = make_initial_point_fns_per_chain(
             model=model, overrides=initvals, jitter_rvs=set(), chains=chains
         )
-        return [(make(rng.integers(2**30)), rng) for make, rng in zip(makers, rngs, strict=True)]
+        return [
+            Start(make(rng.integers(2**30)), rng) for make, rng in zip(makers, rngs, strict=True)
+        ]
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         if initvals is None:
             raise

@@ -1,4 +1,4 @@
-"""From the chains' outcomes to what `pm.sample` would return."""
+"""From the chains' stretches to what `pm.sample` would return."""
 
 import contextlib
 import logging
@@ -13,29 +13,30 @@ from pymc.backends.base import MultiTrace
 
 from pymc_zigzag.api import pointwise
 from pymc_zigzag.api.outputs import Outputs
-from pymc_zigzag.api.task import Outcome
 from pymc_zigzag.compat import versions as compat
 from pymc_zigzag.density.source import Source
 from pymc_zigzag.graph.layout import Layout, quoted
 from pymc_zigzag.process.state import STATS
+from pymc_zigzag.runs.stretch import Stretch
 from pymc_zigzag.skeleton import group
+from pymc_zigzag.skeleton.paths import Paths
 from pymc_zigzag.skeleton.stored import StoredChain
 
 _log = logging.getLogger("pymc.zigzag")
 
 
-def even_out(outcomes: Mapping[int, Outcome]) -> dict[int, Outcome]:
+def even_out(stretches: Mapping[int, Stretch]) -> dict[int, Stretch]:
     """After Ctrl-C, choose the chains and the length that keep the most draws, as PyMC does."""
-    lengths = {chain: len(outcome.draws.x) for chain, outcome in outcomes.items()}
+    lengths = {chain: len(stretch.draws.x) for chain, stretch in stretches.items()}
     length = max(
         sorted(lengths.values()), key=lambda n: n * sum(m >= n for m in lengths.values()), default=0
     )
     if length == 0:  # Only warm-up was reached.
-        longest = max((len(outcome.warmup.x) for outcome in outcomes.values()), default=0)
-        return {c: o for c, o in outcomes.items() if len(o.warmup.x) == longest > 0}
+        longest = max((len(stretch.warmup.x) for stretch in stretches.values()), default=0)
+        return {c: o for c, o in stretches.items() if len(o.warmup.x) == longest > 0}
     return {
-        chain: outcome._replace(draws=outcome.draws.rows(0, length))
-        for chain, outcome in outcomes.items()
+        chain: stretch._replace(draws=stretch.draws.rows(0, length))
+        for chain, stretch in stretches.items()
         if lengths[chain] >= length
     }
 
@@ -55,7 +56,7 @@ def optional(what: str) -> Iterator[None]:
 
 
 def assemble(
-    outcomes: Mapping[int, Outcome],
+    stretches: Mapping[int, Stretch],
     source: Source,
     outputs: Outputs,
     tune: int,
@@ -64,8 +65,8 @@ def assemble(
 ) -> compat.Result:
     """The fullest result that can be made, which at the least has the unconstrained draws."""
     model = source.target.model
-    first = next(iter(outcomes.values()))
-    rows = {chain: _all_rows(outcome) for chain, outcome in outcomes.items()}
+    first = next(iter(stretches.values()))
+    rows = {chain: _all_rows(stretch) for chain, stretch in stretches.items()}
     trace = idata = None
     for names in (outputs.names, [block.name for block in outputs.layout.blocks]):
         with optional(f"compute all of {quoted(names)}"):
@@ -88,37 +89,37 @@ def assemble(
             idata = pm.to_inference_data(trace, **arguments)
             break
     if idata is None:
-        idata = _bare(outcomes, outputs.layout, trace)
+        idata = _bare(stretches, outputs.layout, trace)
     if batched:
         with optional(f"compute the log likelihood of {quoted(batched)}"):
-            x = np.array([outcome.draws.x for outcome in outcomes.values()])
+            x = np.array([stretch.draws.x for stretch in stretches.values()])
             pointwise.add_all_rows(idata, model, batched, outputs.layout, x)
-    if list(outcomes) != list(range(len(outcomes))):
+    if list(stretches) != list(range(len(stretches))):
         with optional("number the chains"):
-            _number_chains(idata, list(outcomes))
-    if all(outcome.path is not None for outcome in outcomes.values()):
+            _number_chains(idata, list(stretches))
+    if all(stretch.switches and stretch.end for stretch in stretches.values()):
         with optional("store the skeleton"):
             posterior = compat.require_group(idata, "posterior")
-            chains = [_stored(outcome, source.path_layout) for outcome in outcomes.values()]
+            chains = [_stored(stretch, source.path_layout) for stretch in stretches.values()]
             labels = {dim: posterior[dim].values for dim in ("chain", "draw")}
             compat.set_group(idata, group.GROUP, group.write(chains, labels, compat.dims_of(idata)))
     return idata
 
 
-def _all_rows(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
-    x, stats = outcome.draws.x, outcome.draws.stats
-    if not len(outcome.warmup.x):
+def _all_rows(stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
+    x, stats = stretch.draws.x, stretch.draws.stats
+    if not len(stretch.warmup.x):
         return x, stats
-    return np.vstack([outcome.warmup.x, x]), np.concatenate([outcome.warmup.stats, stats])
+    return np.vstack([stretch.warmup.x, x]), np.concatenate([stretch.warmup.stats, stats])
 
 
 def _bare(
-    outcomes: Mapping[int, Outcome], layout: Layout, trace: MultiTrace | None
+    stretches: Mapping[int, Stretch], layout: Layout, trace: MultiTrace | None
 ) -> compat.Result:
     """A result that needs nothing of the model."""
-    stats = np.array([outcome.draws.stats for outcome in outcomes.values()])
+    stats = np.array([stretch.draws.stats for stretch in stretches.values()])
     if trace is None:
-        values = layout.split(np.array([outcome.draws.x for outcome in outcomes.values()]))
+        values = layout.split(np.array([stretch.draws.x for stretch in stretches.values()]))
     else:
         skip = len(trace) - stats.shape[1]
         values = {
@@ -144,7 +145,9 @@ def _number_chains(idata: compat.Result, numbers: list[int]) -> None:
             compat.set_group(idata, name, data.assign_coords(chain=numbers))
 
 
-def _stored(outcome: Outcome, layout: Layout) -> StoredChain:
-    assert outcome.path is not None
-    ends = outcome.draws.time
-    return StoredChain(layout, outcome.path, np.concatenate([[0.0], ends[:-1]]), ends)
+def _stored(stretch: Stretch, layout: Layout) -> StoredChain:
+    assert stretch.departure is not None
+    assert stretch.switches is not None
+    ends = stretch.draws.time
+    path = Paths.of_chain(stretch.departure, stretch.switches, ends[-1])
+    return StoredChain(layout, path, np.concatenate([[0.0], ends[:-1]]), ends)

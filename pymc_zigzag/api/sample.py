@@ -1,6 +1,5 @@
 """`sample`, which is `pm.sample(step=ZigZag())` without the cost per draw."""
 
-import functools
 import logging
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -8,22 +7,19 @@ from typing import Any
 
 import numpy as np
 from pymc.model import Model, modelcontext
-from pymc.stats.convergence import log_warning
 from pymc.util import RandomState
-from threadpoolctl import threadpool_limits
 
-from pymc_zigzag.api import arguments, pointwise, result, running
-from pymc_zigzag.api.convergence import check_convergence
+from pymc_zigzag.api import arguments, pointwise
+from pymc_zigzag.api.driver import Driver, writing
 from pymc_zigzag.api.names import check_lengths, check_result
 from pymc_zigzag.api.outputs import Outputs, check_names
-from pymc_zigzag.api.task import Job
+from pymc_zigzag.api.recipe import Recipe
 from pymc_zigzag.base.checks import check_count
-from pymc_zigzag.base.notices import Sender
 from pymc_zigzag.chain.sources import compile_source
 from pymc_zigzag.compat import versions as compat
 from pymc_zigzag.density.source import Source
 from pymc_zigzag.graph.layout import Layout, quoted
-from pymc_zigzag.reports.efficiency import add_efficiency
+from pymc_zigzag.runs.checkpoint import Checkpoint, Place, require_free
 
 _log = logging.getLogger("pymc.zigzag")
 
@@ -31,7 +27,7 @@ _DEFAULT_TUNE = 1000
 
 
 def sample(
-    draws: int = 1000,
+    draws: int | None = None,
     *,
     tune: int | None = 1000,
     chains: int | None = None,
@@ -47,6 +43,9 @@ def sample(
     model: Model | None = None,
     executor: Executor | None = None,
     skeleton: bool | None = None,
+    ess: float | None = None,
+    max_seconds: float | None = None,
+    checkpoint: Place | None = None,
     **options: Any,
 ) -> compat.Result:
     """Sample a model of continuous variables with Zig-Zag, many draws per compiled call.
@@ -56,7 +55,9 @@ def sample(
 
     Parameters
     ----------
-    draws, tune, chains, cores, random_seed, initvals, var_names, progressbar, model
+    draws : int, optional
+        The draws of each chain: 1,000 by default, and with `ess` the most that it may make.
+    tune, chains, cores, random_seed, initvals, var_names, progressbar, model
         As for `pm.sample`. `cores` defaults to the processors available, up to 4, and `chains` to
         `cores` but at least 2.
     discard_tuned_samples, compute_convergence_checks, idata_kwargs, compile_kwargs
@@ -67,22 +68,30 @@ def sample(
     skeleton : bool, optional
         Whether to keep the continuous path. By default it is kept if thinning is the faster
         method, and while it is small beside the draws.
+    ess : float, optional
+        Sample until every free variable that is kept has this bulk and tail ESS, over all chains,
+        and an R-hat below 1.01.
+    max_seconds : float, optional
+        Stop about so long after the call, with the draws so far.
+    checkpoint : path, optional
+        A new folder to which the run is written as it goes, for `resume`. It needs Zarr.
     **options
         `tolerance`, `interval`, `precondition`, `method`, `bound`, `excess_rate`, `max_grad`,
         `subsample` and `sticky`, as for `ZigZag`.
 
     Returns
     -------
-    What `pm.sample` would, with the groups `efficiency` and `skeleton` as well.
+    What `pm.sample` would, with the groups `efficiency`, `skeleton` and `state` as well.
     """
+    goal = arguments.goal(draws, ess, max_seconds, least=1)
     settings = arguments.sampler_options(options, skeleton)
-    cores = min(4, arguments.available_cores()) if cores is None else cores
-    check_count("cores", cores, least=1)
-    chains = max(2, cores) if chains is None else chains
+    manner = arguments.manner(cores, executor, progressbar, compute_convergence_checks)
+    chains = max(2, manner.cores) if chains is None else chains
     tune = _DEFAULT_TUNE if tune is None else tune
-    for name, value, least in (("draws", draws, 1), ("tune", tune, 0), ("chains", chains, 1)):
-        check_count(name, value, least)
-    arguments.check_executor(executor)
+    check_count("tune", tune, least=0)
+    check_count("chains", chains, least=1)
+    if checkpoint is not None:
+        require_free(checkpoint)
     idata_kwargs = {} if idata_kwargs is None else idata_kwargs
     arguments.check_idata_kwargs(idata_kwargs)
     model = modelcontext(model)
@@ -93,46 +102,21 @@ def sample(
     check_result(model, names, idata_kwargs)
     starts = arguments.starts(model, chains, random_seed, initvals)
 
-    source = compile_source(model, variables, starts[0][0], settings, compile_kwargs, frozen=True)
-    layout = source.returned
+    source = compile_source(
+        model, variables, starts[0].point, settings, compile_kwargs, frozen=True
+    )
+    layout = kept = source.returned
     outputs = Outputs(model, layout, names or _default_names(source, idata_kwargs))
-    job = Job(source, tune, draws, not discard_tuned_samples, skeleton, layout.size, None)
-    if own := _layout_of(outputs, layout.flatten(starts[0][0])):
+    if own := _layout_of(outputs, layout.flatten(starts[0].point)):
         check_lengths(model, {block.name: block.shape for block in own.blocks}, idata_kwargs)
         if own.size < layout.size and not pointwise.divide(model, idata_kwargs)[1]:
-            job = job._replace(kept=own.size, reduce=functools.partial(outputs.flat, own))
-            outputs = Outputs(model, own, outputs.names)
+            kept = own
 
-    _log.info(
-        "Zig-Zag sampling (%d chains): [%s]", chains, ", ".join(b.name for b in layout.blocks)
-    )
-    # Chains own the cores, and with one thread BLAS rounds alike however many there are.
-    with threadpool_limits(1):
-        if executor is None:
-            run = running.in_threads(job, starts, min(cores, chains), bool(progressbar))
-        else:
-            run = running.on_executor(job, starts, executor, bool(progressbar))
-
-    sender = Sender()
-    with result.optional("report the chains' warnings"):
-        for outcome in run.outcomes.values():
-            for notice in outcome.notices:
-                log_warning(sender.warning([notice]))
-    outcomes = result.even_out(run.outcomes)
-    if not outcomes:
-        raise KeyboardInterrupt("Sampling was interrupted before the first draw after warm-up.")
-    idata = result.assemble(
-        outcomes, source, outputs, tune, run.seconds + source.seconds, idata_kwargs
-    )
-    if run.interrupted:
-        _log.warning("Sampling was interrupted; returning the draws so far.")
-        return idata
-    if compute_convergence_checks:
-        with result.optional("add the group `efficiency`"):
-            add_efficiency(idata)
-        with result.optional("check convergence"):
-            check_convergence(idata, model)
-    return idata
+    recipe = Recipe(settings, tune, skeleton, outputs.names, idata_kwargs, layout, kept)
+    driver = Driver(source, recipe, outputs, keep_warmup=not discard_tuned_samples)
+    store = None if checkpoint is None else Checkpoint(checkpoint, recipe.save(model), {})
+    with writing(store):
+        return driver.run(dict(enumerate(starts)), goal, manner, store, source.seconds)
 
 
 def _default_names(source: Source, idata_kwargs: dict[str, Any]) -> list[str]:

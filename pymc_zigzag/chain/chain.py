@@ -12,9 +12,8 @@ from pymc_zigzag.density.check import Moment
 from pymc_zigzag.density.fault import Cause, Fault
 from pymc_zigzag.density.ledger import Ledger
 from pymc_zigzag.density.runner import Poll
-from pymc_zigzag.density.source import Source
+from pymc_zigzag.density.source import Setup, Source
 from pymc_zigzag.graph.layout import Point
-from pymc_zigzag.maps.reparameterization import IDENTITY
 from pymc_zigzag.process.engine import BoundViolated, Engine
 from pymc_zigzag.process.state import Draws
 from pymc_zigzag.regions.jumps import Jumps
@@ -53,46 +52,51 @@ class Chain:
         self.warmup = None if tune == 0 else Warmup(tune)
         self.health: Health | None = None
         self.jumps: Jumps | None = None
-        self.has_begun = False
+        self.is_scouting = self.has_begun = False
         self.seed = int(copy.deepcopy(rng).integers(2**63))
         # Draws are finished in batches that depend on the clock, so that has its own generator.
         self.finishing = np.random.default_rng([self.seed, 0])
-        self._setting = Setting(source, point, rng, poll, self.ledger, self.notices, self.seed)
+        self.setting = Setting(source, point, rng, poll, self.ledger, self.notices, self.seed)
+        self._setup: Setup | None = None
 
-        self.candidate = plain = Candidate(self._setting, plan=None)
+    def prepare(self) -> Setup:
+        """Check the initial point, and do any set-up that the chains share. Returns its cost."""
+        source, point = self.setting.source, self.setting.point
+        self.candidate = plain = Candidate(self.setting, plan=None)
         compiled = source.target.compiled
         checks = compiled.n_grad + source.take_evaluations()
         self.ledger.charge(checks, checks * plain.density.foreign.share)
-        self._initial = placing.place(plain.engine, plain.density, point, rng)
+        self._initial = placing.place(plain.engine, plain.density, point, self.setting.rng)
         if compiled.fault and not compiled.obstacle:
             self.notices.append(messages.wrong_code(compiled.fault))
-        self._setup = source.prepare(self._initial, tune != 0, poll)
-        self.cost_of_setup = self._setup._replace(plan=None, notices=[])
+        self._setup = source.prepare(self._initial, bool(self.warmup), self.setting.poll)
+        return self._setup._replace(plan=None, notices=[])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        attached = ("setting", "_setup", "_initial")
+        return {name: value for name, value in vars(self).items() if name not in attached}
 
     def attach(self, source: Source, point: Point, rng: np.random.Generator) -> None:
-        self._setting = Setting(
+        self.setting = Setting(
             source, point, rng, lambda: None, self.ledger, self.notices, self.seed
         )
-        for candidate in self._candidates():
-            candidate.attach(self._setting)
+        for candidate in self.candidates():
+            candidate.attach(self.setting)
         if self.warmup and self.warmup.trial:
-            self.warmup.trial.incumbent.attach(self._setting)
+            self.warmup.trial.incumbent.attach(self.setting)
 
     @property
     def engine(self) -> Engine:
         return self.candidate.engine
 
-    def _candidates(self) -> list[Candidate]:
+    def candidates(self) -> list[Candidate]:
         """List each region's candidate, with the present one first."""
         return [self.candidate, *(self.jumps.waiting if self.jumps else ())]
 
     def follow(self, point: Point, moved: bool) -> None:
         """Catch up with changes to the data, to other steps' variables or, if `moved`, to ours."""
-        self._setting.point, density = point, self.candidate.density
-        for other in self._candidates()[1:]:
+        self.setting.point, density = point, self.candidate.density
+        for other in self.candidates()[1:]:
             other.density.follow(other.engine, point, moved=False)
         output = density.follow(self.engine, point, moved)
         if output is None:
@@ -109,7 +113,7 @@ class Chain:
             done = 0
             while done < len(draws.x):
                 done += self._advance(draws.rows(done, len(draws.x)) if done else draws, keep)
-                self._setting.poll()
+                self.setting.poll()
         except BoundViolated:
             raise self._violation() from None
 
@@ -135,7 +139,10 @@ class Chain:
         """Climb from the initial point. This is left to the chain's own thread."""
         if self.has_begun:
             return
-        setting = self._setting
+        if self._setup is None:
+            self.prepare()
+        assert self._setup is not None
+        setting, self.is_scouting = self.setting, True
         plain = self.candidate
         if (plan := setting.take(self._setup)) is not None:
             self.candidate = Candidate(setting, plan)
@@ -154,7 +161,7 @@ class Chain:
             self.candidate, self.warmup = self.warmup.end(self.candidate), None
         elif fault := self.candidate.find_fault(Moment.END_OF_WARMUP):
             self._warn(fault)
-        if len({candidate.density.target for candidate in self._candidates()}) > 1:
+        if len({candidate.density.target for candidate in self.candidates()}) > 1:
             self.candidate.confine(None)  # A fault has changed the variables of one part.
             self.jumps = None
         self._begin_paths()
@@ -165,24 +172,47 @@ class Chain:
 
     def _begin_paths(self) -> None:
         """A path gives a region its weight in time, so then all need the same time for a draw."""
-        candidates = self._candidates()
+        candidates = self.candidates()
         has_path = all(c.engine.method.has_path for c in candidates)
         is_storable = all(c.density.reparameterization.format for c in candidates)
         longest = max(c.engine.process.interval for c in candidates)
-        departures = {}
         for candidate in candidates:
             engine = candidate.engine
             engine.process.max_grad = self.options.max_grad
             if has_path:
                 engine.process.interval = longest
             engine.end_warmup(self.record and has_path and is_storable)
-            through = candidate.density.reparameterization if is_storable else IDENTITY
-            velocity, z = engine.process.particle.direction(), engine.anchor.z.copy()
-            departures[candidate.region] = Departure(engine.whitening, velocity, through, z)
-        self.departure = departures[self.candidate.region]
-        if self.jumps:
-            regions = [departures[region] for region in sorted(departures)]
-            self.departure = Atlas(regions, self.candidate.region).departure()
+            candidate.first_state = engine.process.particle.direction(), engine.anchor.z.copy()
+        self.first_region = self.candidate.region
+
+    def departure(self) -> Departure:
+        """Return what a replay of the recorded path needs."""
+        regions = []
+        for candidate in sorted(self.candidates(), key=lambda candidate: candidate.region):
+            (velocity, z), through = candidate.first_state, candidate.density.reparameterization
+            regions.append(Departure(candidate.engine.whitening, velocity, through, z))
+        return Atlas(regions, self.first_region).departure() if self.jumps else regions[0]
+
+    def stage(self) -> str:
+        """Say what the chain is doing. Any thread may ask."""
+        if not self.has_begun:
+            return "scouting" if self.is_scouting else "waiting"
+        if not (warmup := self.warmup):
+            return "sampling"
+        return "trial" if warmup.trial else "warm-up"
+
+    def pace(self) -> float:
+        """Return the gradients per draw since warm-up, or in its present window."""
+        if health := self.health:
+            return health.work[0] / max(health.count, 1)
+        tuner = getattr(self.candidate, "tuner", None)
+        return tuner.gradients_per_draw(self.engine) if tuner and self.has_begun else 0.0
+
+    def hurry(self) -> None:
+        """End warm-up where it is."""
+        if self.has_begun and self.warmup and not self.warmup.is_over:
+            self.warmup.is_closing = self.warmup.is_over = True
+            self.notices.append(messages.hurried())
 
     def _draw(self, room: Draws) -> int:
         assert self.health is not None
@@ -208,7 +238,8 @@ class Chain:
         for fault in filter(None, faults):
             if self._mend(fault, health):
                 break
-        if self.ledger.tally.n_grad and not (self.warmup and self.may_redo):
+        # At any other pause, the work that is waiting is the beginning of the next draw.
+        if (faults or is_last) and not (self.warmup and self.may_redo):
             health.work += self.ledger.tally.n_grad, self.ledger.tally.n_passes
             self.ledger.flush(draws.stats[-1])  # There may be no later draw to show that work.
         if self.warmup and self.may_redo:
@@ -235,7 +266,7 @@ class Chain:
         return True
 
     def _warn(self, fault: Fault) -> None:
-        self.notices.append(messages.unmended(fault, self.options, self._setting.source))
+        self.notices.append(messages.unmended(fault, self.options, self.setting.source))
 
     def _violation(self) -> SamplingError:
         assert self.options.bound is not None

@@ -2,7 +2,8 @@
 
 It refuses any group without the dimension that it joins along, or of another shape, and offers no
 way to exempt one. The efficiency group is of all chains together, and paths differ in length. So
-it is wrapped: those two groups are held back, and made again for the joined result.
+it is wrapped: those two groups are held back, and made again for the joined result. The state
+of a run is dropped.
 """
 
 import functools
@@ -15,7 +16,7 @@ from pymc_zigzag.compat import versions as compat
 from pymc_zigzag.reports.efficiency import add_efficiency
 from pymc_zigzag.skeleton import group
 
-_MARKS = {"efficiency": "n_grad", group.GROUP: "format_version"}  # An attribute of each.
+_MARKS = {"efficiency": "n_grad", group.GROUP: "format_version", "state": "format_version"}
 
 
 def _ours(idata: Any) -> dict[str, Any]:

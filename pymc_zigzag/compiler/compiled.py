@@ -117,6 +117,10 @@ class Compiled:
         self._x = None
         self.fault = self.fault or fault
 
+    def cost(self) -> float:
+        """Return the operations of the latest program, or 0 if there is none."""
+        return self._latest[1].cost if self._latest else 0.0
+
     def snapshot(self) -> "Snapshot":
         """Return the snapshot of the latest program's data."""
         assert self._latest is not None

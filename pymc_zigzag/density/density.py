@@ -14,7 +14,7 @@ from pymc_zigzag.regions.parts import Part
 from pymc_zigzag.tuning.adaptation import Adaptation
 from pymc_zigzag.tuning.windows import Windows
 
-_UNKNOWN_COST = 50_000
+UNKNOWN_COST = 50_000
 
 
 class Density:
@@ -30,7 +30,7 @@ class Density:
         self.binding, self.foreign = binding, binding.call.foreign
         self.target, self.layout = binding.target, binding.target.layout
         self.initial_layout = self.layout  # PyMC holds the continuous variables so.
-        self.cost = self.foreign.cost or _UNKNOWN_COST  # The operations of one gradient.
+        self.cost = self.foreign.cost or UNKNOWN_COST  # The operations of one gradient.
 
     @property
     def is_plain(self) -> bool:

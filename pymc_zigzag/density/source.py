@@ -10,9 +10,10 @@ from numpy.random import Generator
 from scipy import sparse
 
 from pymc_zigzag.base.notices import Notice
+from pymc_zigzag.base.trees import Tree
 from pymc_zigzag.compiler.target import Binding, Target
 from pymc_zigzag.density.check import AnyPlan, Check, Scene
-from pymc_zigzag.density.density import Density
+from pymc_zigzag.density.density import UNKNOWN_COST, Density
 from pymc_zigzag.density.fault import Fault
 from pymc_zigzag.density.runner import Poll
 from pymc_zigzag.graph.layout import Point
@@ -79,6 +80,10 @@ class Source:
     def open(self, point: Point, plan: AnyPlan = None) -> Density:
         return Density(Binding(self.target, point))
 
+    def cost(self) -> float:
+        """Return the operations of a plain gradient, roughly."""
+        return self.target.compiled.cost() or UNKNOWN_COST
+
     def find_jump(self, point: Point) -> list[str]:
         """The variables of a jump that the graph shows with the present data, if there is one."""
         if self._searched is None or not self.target.still_has(self._searched[0]):
@@ -115,6 +120,13 @@ class Source:
     def plan_at(self, plan: AnyPlan, point: Point, top: np.ndarray, poll: Poll) -> Setup:
         """Make a plan of the same kind for another hill, whose `top` is in plain coordinates."""
         return Setup(plan, 0, [])
+
+    def save(self, plan: AnyPlan) -> Tree:
+        """Return what a chain needs of its plan after warm-up, as plain arrays."""
+        return None
+
+    def restore(self, saved: Tree) -> AnyPlan:
+        return None
 
     def other_maps(self, plan: AnyPlan) -> list[Offer]:
         return []

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_zigzag.base.trees import Tree, require
 from pymc_zigzag.maps import marginal
 from pymc_zigzag.native.jit import inner, vectorised
 from pymc_zigzag.native.structs import Integers, Matrix, Struct, Vector
@@ -35,6 +36,15 @@ class Whitening(NamedTuple):
         no_basis = np.zeros((0, len(centre)))
         speed = np.ones(len(centre))
         return cls(centre.copy(), scale.copy(), no_basis, np.zeros(0), speed, marginal.NO_MARGINALS)
+
+    @classmethod
+    def restored(cls, saved: Tree, size: int) -> "Whitening":
+        """Undo `_asdict`. Compiled code trusts the shapes."""
+        new = cls(*(np.array(saved[name], float) for name in cls._fields))
+        is_sound = new.centre.shape == new.scale.shape == new.speed.shape == (size,)
+        is_sound &= new.basis.shape == (*new.stretch.shape, size)
+        require(is_sound and new.marginals.shape in ((4, 0), (4, size)), "a whitening is misshapen")
+        return new
 
     def within(self, index: np.ndarray, size: int) -> "Whitening":
         """Apply this whitening to the coordinates `index` of `size`, and none to the others."""

@@ -14,7 +14,7 @@ from pymc_zigzag.warmup.loop import Warmup
 _MOST_DRAWS = 48  # So many of the run are looked at.
 _EXACT = 3  # With `subsample`, so many get the logp of all rows.
 _APART = 2.0  # Two runs are apart if their means differ by so many times the sum of their spreads.
-_NEGLIGIBLE = 7.0  # A region whose log mass trails by more has under a thousandth of it.
+NEGLIGIBLE = 7.0  # A region whose log mass trails by more has under a thousandth of it.
 _DOUBTS = 3.0  # An estimate of a log mass may be off by so many times its doubt.
 _UNSETTLED = 0.15  # A short run from no close Gaussian has so much more doubt for each coordinate.
 _SAME_MASS, _SAME_HEIGHT = 0.1, 0.01
@@ -44,7 +44,7 @@ class Region:
 
     def trails(self, other: "Region") -> bool:
         """Say whether this has next to no mass beside the `other`."""
-        margin = _NEGLIGIBLE + _DOUBTS * np.hypot(self.doubt, other.doubt)
+        margin = NEGLIGIBLE + _DOUBTS * np.hypot(self.doubt, other.doubt)
         return not self.log_mass > other.log_mass - margin
 
     def law(self) -> Whitening:

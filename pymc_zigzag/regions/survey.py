@@ -15,7 +15,7 @@ from pymc_zigzag.graph.layout import Point
 from pymc_zigzag.regions import messages
 from pymc_zigzag.regions.jumps import Jumps, rehearse
 from pymc_zigzag.regions.parts import Part
-from pymc_zigzag.regions.region import Region
+from pymc_zigzag.regions.region import NEGLIGIBLE, Region
 from pymc_zigzag.regions.scouts import Hill, Scouts
 from pymc_zigzag.tuning.start import Start
 from pymc_zigzag.warmup import placing
@@ -138,6 +138,9 @@ class Survey:
             if acceptance > _LEAST_ACCEPTANCE:
                 other.log_mass = home.log_mass + log_ratio
                 reached.append(other)
+        least = max(region.log_mass for region in reached) - NEGLIGIBLE
+        regions = [r for r in regions if r not in reached or r.log_mass > least]
+        reached = [region for region in reached if region.log_mass > least]
         # Short runs that began at no mode may only have seen different parts of one region.
         regions = [r for r in regions if r in reached or (r.is_sound and home.is_sound)]
         owners = self.first.layout.owners

@@ -14,6 +14,7 @@ from pymc_zigzag.base.stats import count_gradients
 from pymc_zigzag.compat import versions as compat
 from pymc_zigzag.compat.deferred import deferred
 from pymc_zigzag.graph.layout import quoted
+from pymc_zigzag.reports.diagnostics import Diagnostics
 
 VarNames = str | Sequence[str] | None
 
@@ -138,8 +139,9 @@ def add_efficiency(idata: compat.Result) -> compat.Result:
 
 
 def _measures(draws: xr.Variable, gradients: float) -> np.ndarray:
-    data = xr.Dataset({"draws": draws})
-    sizes = np.array([ess(data, method)["draws"].values for method in ("bulk", "tail")])
+    values = draws.transpose("chain", "draw", ...).values
+    found = Diagnostics.of(values.reshape(*values.shape[:2], -1), r_hat=False)
+    sizes = np.reshape([found.bulk, found.tail], (2, *values.shape[2:]))
     return np.concatenate([sizes, sizes / gradients])
 
 

@@ -3,6 +3,7 @@
 import base64
 import struct
 import zlib
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,14 +49,18 @@ class Recorder:
 
     def __init__(self) -> None:
         self.count, self.chain, self.unsent, self.room = 0, 0, b"", 0
+        self.version = 1
 
-    def record(self, layout: Layout, departure: Departure, engine: Engine, moved: bool) -> bytes:
+    def record(
+        self, layout: Layout, departure: Callable[[], Departure], engine: Engine, moved: bool
+    ) -> bytes:
         flags = _MOVED if moved and self.count else 0
         if not engine.process.log.recording:
             flags |= _ADJUSTED
         elif self.count == 0:
-            names = stored.layout_to_json(layout).encode()
-            self.unsent = names + b"\n" + stored.pack_departure(departure).tobytes()
+            names, first = stored.layout_to_json(layout).encode(), departure()
+            self.version = first.version
+            self.unsent = names + b"\n" + stored.pack_departure(first).tobytes()
             self.chain = zlib.crc32(self.unsent)
             usual = 12 * layout.size + 128 * len(layout.blocks) + 128
             self.room = max(usual, -(-len(self.unsent) // _MOST_RECORDS))
@@ -63,7 +68,7 @@ class Recorder:
         times, coordinates, landings = engine.take_switches()
         end = engine.process.time
         head = _Head(
-            departure.version,
+            self.version,
             flags,
             self.chain,
             self.count,

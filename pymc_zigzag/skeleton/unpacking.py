@@ -61,14 +61,7 @@ def _transport(parser: Parser, size: int) -> Transport:
         parser.integers(n_nodes, n_entries),
         parser.floats(n_entries),
     )
-    sound = (
-        len({*map.hyper, *map.latent}) == size
-        and (map.code[:, 0] < len(tape.OPERATIONS)).all()
-        and (np.arange(first, n_nodes) > map.code[:, 1:].T).all()
-        and (map.row >= map.column).all()
-        and (np.diff(map.node) >= 0).all()
-    )
-    require(sound, "its transport is impossible")
+    require(map.is_sound(size), "its transport is impossible")
     try:
         return Transport(map)
     except tape.TooLarge:

@@ -76,6 +76,8 @@ class Home(NamedTuple):
 class Candidate:
     """A copy or an unpickled candidate must be attached to its setting again."""
 
+    first_state: tuple[np.ndarray, ...]  # The velocity and `z` at the end of warm-up.
+
     def __init__(
         self, setting: Setting, plan: AnyPlan, adjusted: bool = False, part: Part | None = None
     ) -> None:

@@ -71,3 +71,8 @@ def runaway(names: list[str]) -> Notice:
         "posterior. It is probably improper or not identified there: use a proper, more "
         "informative prior. If it is proper, the chain has not yet reached it: raise `tune`.",
     )
+
+
+def hurried() -> Notice:
+    text = "ZigZag cut warm-up short, to leave some of `max_seconds` for draws. Look at R-hat."
+    return Notice("hurried", text)

@@ -18,8 +18,7 @@ from scipy import integrate, stats
 from support import assert_mean, native, one_variable, through_pymc
 
 import pymc_zigzag as zz
-from pymc_zigzag.api import result
-from pymc_zigzag.api import sample as driver
+from pymc_zigzag.api import driver, result
 from pymc_zigzag.compat import versions as compat
 from pymc_zigzag.reports import efficiency
 

@@ -82,7 +82,7 @@ def test_what_is_left_out_is_not_held():
 
 
 def test_what_is_kept_does_not_depend_on_what_is_left_out(monkeypatch):
-    monkeypatch.setattr("pymc_zigzag.api.task._CELLS_AT_ONCE", 70)
+    monkeypatch.setattr("pymc_zigzag.runs.task._CELLS_AT_ONCE", 70)
     with one_variable(pm.Normal, shape=8) as model:
         pm.Deterministic("signs", pm.HalfNormal("s") > model["x"][:2])
         run = {"draws": 30, "tune": 30, "chains": 2, "discard_tuned_samples": False}

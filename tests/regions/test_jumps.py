@@ -36,7 +36,7 @@ def chain():
     chain = Chain(source, point, np.random.default_rng(0), 500)
     chain.fill(Draws.empty(500, 2), tuning=True)
     chain.end_warmup()
-    for candidate in chain._candidates():  # Parts that overlap give the first move work to do.
+    for candidate in chain.candidates():  # Parts that overlap give the first move work to do.
         laws = [law._replace(scale=6 * law.scale) for law in candidate.part.laws]
         candidate.confine(candidate.part._replace(laws=laws))
     return chain
@@ -48,7 +48,7 @@ def assert_invariant(chain, count=6000):
     for _ in range(count):
         x = (LEFT if rng.random() < WEIGHT else RIGHT).ppf(rng.random(2))
         region = rng.choice(2, p=np.exp(chain.candidate.part.log_shares(x)))
-        here, *chain.jumps.waiting = sorted(chain._candidates(), key=lambda c: c.region != region)
+        here, *chain.jumps.waiting = sorted(chain.candidates(), key=lambda c: c.region != region)
         here.engine.land(x)
         chain.candidate = there = chain.jumps.make(here)
         x = there.engine.anchor.x

@@ -57,6 +57,15 @@ class Design(NamedTuple):
     weight: np.ndarray
     term: np.ndarray  # They are in increasing order.
 
+    def is_within(self, lengths: list[int]) -> bool:
+        """Say whether every slot takes a row that its term has."""
+        slots = zip(self.first, self.span, self.term, self.weight, strict=True)
+        return all(
+            0 <= first < first + span <= len(self.order)
+            and self.order[first : first + span].max() < lengths[term]
+            for first, span, term, _ in slots
+        )
+
     @classmethod
     def empty(cls) -> "Design":
         none = np.zeros(0, np.int64)

@@ -15,6 +15,7 @@ import numpy as np
 from filelock import FileLock
 
 from pymc_zigzag.base.notices import Notice
+from pymc_zigzag.base.trees import Tree, require
 from pymc_zigzag.compiler.target import Target
 from pymc_zigzag.density.check import AnyPlan, Check, Scene
 from pymc_zigzag.density.density import Density
@@ -22,6 +23,7 @@ from pymc_zigzag.density.fault import Cause, Fault
 from pymc_zigzag.density.runner import Poll
 from pymc_zigzag.density.source import Setup, Source, digest
 from pymc_zigzag.graph.layout import Point
+from pymc_zigzag.maps.whitening import Whitening
 from pymc_zigzag.native.foreign import Random
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.rewrites.subsampling import centre, loops
@@ -30,9 +32,11 @@ from pymc_zigzag.rewrites.subsampling.density import Expansion
 from pymc_zigzag.rewrites.subsampling.design import Design
 from pymc_zigzag.rewrites.subsampling.deterministics import costly
 from pymc_zigzag.rewrites.subsampling.functions import Functions, Passes
+from pymc_zigzag.rewrites.subsampling.plan import Plan
 from pymc_zigzag.rewrites.subsampling.setup import Preparation, no_gain
 from pymc_zigzag.rewrites.subsampling.split import WITHOUT, Split
 from pymc_zigzag.rewrites.transport.factor.map import load_loops
+from pymc_zigzag.rewrites.transport.saving import restore_fit, save_fit
 
 _SCOUTED_ROWS = 1000  # Scouts climb on so many. Fewer have more modes than the data.
 _MOST_MENDS = 2  # A new centre, and then all rows.
@@ -103,6 +107,27 @@ class SubsampledSource(Source):
 
     def plan_at(self, plan: AnyPlan, point: Point, top: np.ndarray, poll: Poll) -> Setup:
         return Preparation(Passes(self.functions, point, poll), self.options).run(top)
+
+    def save(self, plan: AnyPlan) -> Tree:
+        gaussian, fit, _ = plan.approximation
+        return plan._asdict() | {
+            "expansion": plan.expansion._asdict(),
+            "design": plan.design._asdict(),
+            "approximation": {"gaussian": gaussian._asdict(), "fit": save_fit(fit)},
+        }
+
+    def restore(self, saved: Tree) -> AnyPlan:
+        near, size, split = saved["approximation"], self.layout.size, self.functions.split
+        gaussian, fit = Whitening.restored(near["gaussian"], size), restore_fit(near["fit"], size)
+        expansion, design = Expansion(**saved["expansion"]), Design(**saved["design"])
+        count = split.n_parameters
+        is_sound = [part.size for part in expansion] in (
+            [count, count + 1, k] for k in (0, count**2)
+        )
+        is_sound &= design.is_within([term.length for term in split.terms])
+        require(is_sound, "its batches are impossible")
+        parts = {"expansion": expansion, "design": design}
+        return Plan(**saved | parts | {"approximation": centre.Approximation(gaussian, fit, [])})
 
     def check(self, plan: AnyPlan, seed: int) -> Check | None:
         return plan and SubsamplingCheck(seed, plan.approximation.fit is not None)

@@ -76,7 +76,7 @@ class Transported(Density):
 
     def refit(self, engine: Engine, windows: Windows, poll: Poll) -> bool:
         is_due = any(windows.start < count <= windows.count for count in _REFITS)
-        if not (self.roles and self.fit.approximate and is_due):
+        if not (self.roles and self.fit.origin and self.fit.approximate and is_due):
             return False
         draws = windows.recent()
         transport = self.fit.transport

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_zigzag.base.notices import Notice
+from pymc_zigzag.base.trees import Tree
 from pymc_zigzag.compiler.target import Target
 from pymc_zigzag.density.check import AnyPlan, Check, Scene
 from pymc_zigzag.density.density import Density
@@ -25,6 +26,7 @@ from pymc_zigzag.rewrites.transport.fit import cost_model
 from pymc_zigzag.rewrites.transport.fit.fitter import Fit, Fitter, Unfit
 from pymc_zigzag.rewrites.transport.fit.necks import lost_necks
 from pymc_zigzag.rewrites.transport.read.roles import Roles
+from pymc_zigzag.rewrites.transport.saving import restore_fit, save_fit
 from pymc_zigzag.tuned import TUNED
 
 _log = logging.getLogger("pymc.zigzag")
@@ -141,6 +143,17 @@ class TransportSource(Source):
             return Setup(plan and plan._replace(spare=None), 0, [])
         # The form of the model stays the same.
         return TransportSource.set_up(self, {**point, **self.layout.split(top)}, poll)
+
+    def save(self, plan: AnyPlan) -> Tree:
+        if not plan:
+            return None
+        return {"fit": save_fit(plan.fit), "cost": plan.plain_cost, "in_offsets": plan.in_offsets}
+
+    def restore(self, saved: Tree) -> AnyPlan:
+        if not saved:
+            return None
+        fit = restore_fit(saved["fit"], self.layout.size)
+        return Plan(fit, None, saved["cost"], in_offsets=saved["in_offsets"])
 
     def other_maps(self, plan: AnyPlan) -> list[Offer]:
         if not plan or plan.in_offsets or plan.necks or self.options.precondition == "transport":

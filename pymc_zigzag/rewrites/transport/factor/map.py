@@ -12,7 +12,7 @@ from pymc_zigzag.process.state import Tally
 from pymc_zigzag.rewrites.transport.factor import loops
 from pymc_zigzag.rewrites.transport.factor.cholesky import Factor
 from pymc_zigzag.rewrites.transport.factor.pattern import Pattern, analyse
-from pymc_zigzag.rewrites.transport.factor.tape import Replay
+from pymc_zigzag.rewrites.transport.factor.tape import OPERATIONS, Replay
 from pymc_zigzag.rewrites.transport.factor.triangles import unwarp
 
 # Rough costs of the loops, in units of about a nanosecond. They only ever meet in ratios.
@@ -43,6 +43,25 @@ class Map(NamedTuple):
     @property
     def n_nodes(self) -> int:
         return 1 + len(self.hyper) + len(self.inputs) + len(self.constant)
+
+    def is_sound(self, size: int) -> bool:
+        """Say whether compiled code may trust a stored map of so many coordinates."""
+        first, n_latent = self.n_nodes - len(self.constant), len(self.latent)
+        limits = [
+            (self.steps, n_latent),
+            (self.code[:, 0], len(OPERATIONS)),
+            (self.code[:, 1:].T, np.arange(first, self.n_nodes)),
+            (self.results, self.n_nodes),
+            (self.row, n_latent + 2),
+            (self.column, np.minimum(self.row + 1, n_latent)),
+            (self.node, self.n_nodes),
+        ]
+        return (
+            sorted([*self.hyper, *self.latent]) == list(range(size))
+            and all(((index >= 0) & (index < limit)).all() for index, limit in limits)
+            and (len(self.results), len(self.coefficient)) == (len(self.hyper) + 1, len(self.node))
+            and bool((np.diff(self.node) >= 0).all())
+        )
 
     def pattern(self, **limit: float) -> Pattern:
         size = len(self.latent)

@@ -55,7 +55,7 @@ class Fit(NamedTuple):
     approximate: bool  # Whether it has quadratic approximations, which are of one mode.
     start: np.ndarray  # The mode, in the map's coordinates.
     is_decoupled: bool
-    origin: Origin
+    origin: Origin | None
     tails: np.ndarray  # The least marginal transforms of the hyperparameters, left and right.
 
 
@@ -82,6 +82,7 @@ class Fitter:
 
     def resume(self, fit: Fit) -> Newton:
         """Prepare to fit new numbers on an earlier fit's pattern, in a map of their own."""
+        assert fit.origin is not None
         if (builder := fit.origin.builder) is None:
             given = {v: fit.origin.point[v.name] for v in self.given}
             builder = fit.origin.builder = MapBuilder(self.roles, given, Evaluator(self._model))
