@@ -6,25 +6,16 @@ import threading
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import pytensor.tensor as pt
 from pymc.model import Model
-from pymc.pytensorf import compile as compile_function
-from pytensor.compile import Function
-from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
-from pytensor.graph.op import HasInnerGraph, Op
-from pytensor.graph.replace import clone_replace, vectorize_graph
-from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import applys_between, graph_inputs, toposort
-from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.math import Dot
+from pytensor.graph.traversal import graph_inputs
 
+from pymc_zigzag.api.computing import way_to_compute
 from pymc_zigzag.graph.canonical import lowered
 from pymc_zigzag.graph.indexing import check_indices
-from pymc_zigzag.graph.interpreter import descendants, evaluate, survey
+from pymc_zigzag.graph.interpreter import evaluate
 from pymc_zigzag.graph.layout import Block, Layout, quoted
 from pymc_zigzag.graph.minibatch import Unreadable, on_all_rows
-from pymc_zigzag.graph.randomness import is_random
 
 _CELLS_AT_ONCE = 2_000_000
 _one_thread = threading.Lock()  # PyTensor's functions hold their arguments while they run.
@@ -44,9 +35,9 @@ def check_names(model: Model, names: Sequence[str] | None) -> None:
 class Outputs:
     """Named quantities of a model as functions of rows of the flat unconstrained vector.
 
-    A graph that NumPy can vectorise is run that way and needs no compiler. Any other is compiled
-    for one point and called row by row, as `pm.sample` would. `graphs` are further quantities, by
-    name. One that reads a `pm.Minibatch` is computed on all rows.
+    A graph that NumPy can vectorise is run that way, unless it is large. Any other is compiled as
+    logp is, and called row by row. `graphs` are further quantities, by name. One that reads a
+    `pm.Minibatch` is computed on all rows.
     """
 
     def __init__(
@@ -79,19 +70,16 @@ class Outputs:
             check_indices(outputs, zeros)
             self._inputs = inputs
             self._graphs = dict(zip(self._derived, outputs, strict=True))
-            with model:
-                self._in_bulk, self._cells = _vectorised(inputs, outputs, layout)
-                if self._in_bulk is None:
-                    self._one = compile_function(
-                        inputs, outputs, on_unused_input="ignore", trust_input=True
-                    )
+            self._compute = way_to_compute(model, inputs, outputs, layout)
 
     def __call__(self, x: np.ndarray) -> dict[str, np.ndarray]:
         values = self.layout.split(x)
         if self._derived:
             first = self._evaluate(values, slice(0, 1))
             derived = [np.empty((len(x), *part.shape[1:]), part.dtype) for part in first]
-            cells = x.shape[1] + self._cells + sum(math.prod(part.shape[1:]) for part in first)
+            cells = (
+                x.shape[1] + self._compute.cells + sum(math.prod(part.shape[1:]) for part in first)
+            )
             at_once = min(max(_CELLS_AT_ONCE // cells, 1), 4096)
             for start in range(0, len(x), at_once):
                 rows = slice(start, start + at_once)
@@ -127,12 +115,8 @@ class Outputs:
         return rows, errors
 
     def _evaluate(self, values: Mapping[str, np.ndarray], rows: slice) -> list[np.ndarray]:
-        inputs = [values[name][rows] for name in self._own]
         with np.errstate(all="ignore"):
-            if self._in_bulk is not None:
-                return self._in_bulk(*inputs)
-            results = [self._one(*(v[row, ...] for v in inputs)) for row in range(len(inputs[0]))]
-        return [np.array(column) for column in zip(*results, strict=True)]
+            return self._compute([values[name][rows] for name in self._own])
 
 
 def _on_all_rows(output: Variable, given: dict[Variable, np.ndarray]) -> Variable:
@@ -140,40 +124,3 @@ def _on_all_rows(output: Variable, given: dict[Variable, np.ndarray]) -> Variabl
         return on_all_rows(output, given)
     except Unreadable:  # It is of one batch by its nature, and is computed as PyMC would.
         return output
-
-
-def _vectorised(
-    inputs: list[Variable], outputs: list[Variable], layout: Layout
-) -> tuple[Function | None, int]:
-    """The outputs with a leading axis of rows, and the entries that one row needs on its way.
-
-    The first is None if NumPy would loop over the rows.
-    """
-    if any(map(is_random, outputs)):
-        return None, 0
-    rows = [pt.tensor(dtype=value.dtype, shape=(None, *value.type.shape)) for value in inputs]
-    try:
-        plain = rewrite_graph(clone_replace(outputs))
-        batched = vectorize_graph(plain, dict(zip(inputs, rows, strict=True)))
-        batched = [
-            result if result.ndim > output.ndim else result[None]
-            for result, output in zip(batched, outputs, strict=True)
-        ]
-        if any(_is_slow(node.op) for node in applys_between(rows, batched)):
-            return None, 0
-        stable = Mode("py", "fast_compile").including("canonicalize", "stabilize")
-        function = compile_function(rows, batched, mode=stable, on_unused_input="ignore")
-        with np.errstate(all="ignore"):
-            zeros = layout.split(np.zeros((2, layout.size))).values()
-            function(*zeros)
-        shapes = survey(batched, dict(zip(rows, zeros, strict=True)))[1]
-    except Exception:
-        return None, 0
-    by_row = descendants(toposort(batched), rows)
-    return function, sum(math.prod(shapes.get(variable, ())) for variable in by_row) // 2
-
-
-def _is_slow(op: Op) -> bool:
-    if isinstance(op, Blockwise):
-        return not isinstance(op.core_op, Dot)
-    return isinstance(op, HasInnerGraph)

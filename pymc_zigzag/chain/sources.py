@@ -19,7 +19,7 @@ from pymc_zigzag.graph.canonical import canonical, unknown_ops
 from pymc_zigzag.graph.layout import Layout, Point, quoted
 from pymc_zigzag.graph.logp import logp_of
 from pymc_zigzag.graph.variables import choose_variables
-from pymc_zigzag.native.compiling import announced
+from pymc_zigzag.native.compiling import announced, compiling
 from pymc_zigzag.native.jit import require_jit
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.background import in_background
@@ -65,9 +65,10 @@ def compile_source(
         options.bound.check_size(Layout.of(model, variables, point))
     with announced(), in_background(type(new_method(options, 1))):
         compile_descent()
-        source, read = _choose(model, variables, point, options, compile_kwargs, frozen)
-        if source.options.method != "adjusted" and not source.options.subsample:
-            _heed_jump(source, source.find_jump(point))
+        with compiling():
+            source, read = _choose(model, variables, point, options, compile_kwargs, frozen)
+            if source.options.method != "adjusted" and not source.options.subsample:
+                _heed_jump(source, source.find_jump(point))
         compile_ahead()
         type(new_method(source.options, 1)).address()  # A source may have changed the options.
     if source.obstacle:

@@ -16,6 +16,7 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.basic import AllocEmpty
+from pytensor.tensor.blockwise import Blockwise
 from scipy import special
 
 from pymc_zigzag.graph.ops import op_name, scalar_op, value_inputs
@@ -72,6 +73,8 @@ def apply_node(node: Apply, inputs: Sequence[Any]) -> list[Any]:
         return [inputs[0] if all(map(np.all, inputs[1:])) else np.full_like(inputs[0], -np.inf)]
     if isinstance(op, AllocEmpty):  # Its garbage would differ from one run to the next.
         return [np.zeros(tuple(map(int, inputs)), node.outputs[0].dtype)]
+    if isinstance(op, Blockwise):
+        return _by_batch(node, inputs)
     if isinstance(op, OpFromGraph):
         return evaluate(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)))
     if isinstance(op, Scan) or op_name(node) == "IfElse":
@@ -79,6 +82,32 @@ def apply_node(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     cells: list[list[Any]] = [[None] for _ in node.outputs]
     op.perform(node, list(inputs), cells)
     return [cell[0] for cell in cells]
+
+
+def _by_batch(node: Apply, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """PyTensor would compile the inner Op, which takes seconds."""
+    if op_name(node) == "Dot" and node.op.inputs_sig == [("m", "k"), ("k", "n")]:
+        return [_product(*inputs).astype(node.outputs[0].dtype, copy=False)]
+    cores = vars(_local).setdefault("cores", weakref.WeakKeyDictionary())
+    depth = node.op.batch_ndim(node)
+    if node not in cores:
+        cores[node] = node.op.core_op.make_node(
+            *(source.type.clone(shape=source.type.shape[depth:])() for source in node.inputs)
+        )
+    batch = np.broadcast_shapes(*(np.shape(x)[:depth] for x in inputs))
+    if 0 in batch:
+        node.op.perform(node, list(inputs), cells := [[None] for _ in node.outputs])
+        return [np.asarray(cell[0]) for cell in cells]
+    whole = [np.broadcast_to(x, batch + np.shape(x)[depth:]) for x in inputs]
+    results = [apply_node(cores[node], [x[(*k, ...)] for x in whole]) for k in np.ndindex(batch)]
+    return [np.reshape(parts, batch + np.shape(parts[0])) for parts in zip(*results, strict=True)]
+
+
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """One matrix times many vectors is one product of matrices."""
+    if left.size == np.prod(left.shape[-2:]) and right.shape[-1] == 1 and right.ndim == 3:
+        return (right[..., 0] @ left[0].T)[..., None]
+    return left @ right
 
 
 def _in_python(node: Apply) -> Callable[..., list[Any]]:

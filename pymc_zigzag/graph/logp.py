@@ -1,5 +1,6 @@
 """The graph of logp and its gradient, and the checks that there is one."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from pytensor.tensor.random.type import RandomType
 from pymc_zigzag.compat.versions import keep_logp_usable
 from pymc_zigzag.graph.canonical import as_tensor, lowered
 from pymc_zigzag.graph.frozen import precomputed
+from pymc_zigzag.graph.gaussians import with_closed_forms
 from pymc_zigzag.graph.indexing import guard_moving_indices
 from pymc_zigzag.graph.interpreter import Values
 from pymc_zigzag.graph.layout import Point, quoted
@@ -86,10 +88,12 @@ def with_gradient(
     extras: Sequence[Variable] = (),
 ) -> tuple[Variable, list[Variable]]:
     """A flat input, and as functions of it logp, its gradient and any `extras`."""
-    logp = differentiable(logp, model.value_vars)
-    gradients = _gradients(logp, variables)
+    logp = cheaper = differentiable(logp, model.value_vars)
+    with contextlib.suppress(NotImplementedError, NullTypeGradError):  # That is explained below.
+        logp, cheaper = with_closed_forms(logp)
+    gradients = _gradients(cheaper, variables)
     if gradients is None:
-        culprits = [v for v in variables if _gradients(logp, [v]) is None] or variables
+        culprits = [v for v in variables if _gradients(cheaper, [v]) is None] or variables
         names = quoted(model.values_to_rvs.get(v, v).name for v in culprits)
         call = "pm.sample() without `step`"
         if len(culprits) < len(variables):

@@ -48,7 +48,7 @@ def compiling() -> Iterator[None]:
     """Compile, or load from the cache."""
     global _seconds
     with _busy, contextlib.ExitStack() as stack:
-        began = time.perf_counter()
+        began, before = time.perf_counter(), _seconds
         if gc.isenabled():  # Collecting would take a tenth of the time, and free little.
             gc.disable()
             stack.callback(gc.enable)
@@ -56,7 +56,7 @@ def compiling() -> Iterator[None]:
             with announced():
                 yield
         finally:
-            _seconds += time.perf_counter() - began
+            _seconds = before + time.perf_counter() - began
 
 
 def stand_by() -> None:

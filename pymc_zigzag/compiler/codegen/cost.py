@@ -6,7 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_zigzag.compiler.codegen.functions import FUNCTIONS
-from pymc_zigzag.compiler.codegen.statements import NodeCall, Repeat, Statement, Step, array_of
+from pymc_zigzag.compiler.codegen.statements import (
+    NodeCall,
+    Operand,
+    Repeat,
+    Statement,
+    Step,
+    array_of,
+)
 
 _INSTRUCTION = 0.06  # This is the cost for one entry of a vector.
 _STATEMENT, _LOOKUP, _SCALAR_CALL, _NODE_CALL = 3, 0.6, 20, 150
@@ -18,14 +25,17 @@ def cost(steps: Sequence[Step]) -> float:
     for step in steps:
         if isinstance(step, Repeat):
             total += step.n_steps * cost([*step.body, *step.results]) / _FUSED
-        elif isinstance(step, NodeCall):  # A matrix is taken to be factorised.
-            arrays = [array_of(operand) for operand in (*step.operands, *step.writes)]
-            total += _NODE_CALL + sum(
-                a.size * (1 + min(a.shape, default=0) * (a.ndim > 1) / 30) for a in arrays
-            )
+        elif isinstance(step, NodeCall):
+            total += step.cost
         else:
             total += _STATEMENT + math.prod(step.shape) * _per_entry(step)
     return total
+
+
+def cost_of_node(operands: Sequence[Operand]) -> float:
+    """Guess the cost of PyTensor's code from its arrays. A matrix is taken to be factorised."""
+    arrays = map(array_of, operands)
+    return _NODE_CALL + sum(a.size * (1 + min(a.shape) / 60 if a.ndim > 1 else 1) for a in arrays)
 
 
 def _per_entry(statement: Statement) -> float:

@@ -10,7 +10,7 @@ from pymc_zigzag.compiler.codegen.functions import FUNCTIONS, NEUTRAL
 from pymc_zigzag.compiler.codegen.lanes import DOUBLE, WORD, Lanes, vector
 from pymc_zigzag.compiler.codegen.memory import LIBERTIES, Memory, Row, Tile
 from pymc_zigzag.compiler.codegen.schedule import Loop, Repeated, Schedule, Tiled
-from pymc_zigzag.compiler.codegen.statements import Access, Buffer, Operand, Statement
+from pymc_zigzag.compiler.codegen.statements import Access, Buffer, NodeCall, Operand, Statement
 from pymc_zigzag.compiler.codegen.tiling import Pass
 from pymc_zigzag.compiler.literals import is_literal
 from pymc_zigzag.native.foreign import EVALUATIONS
@@ -52,14 +52,24 @@ def _emit(
                 counters = [nest.enter_context(_counting(builder, WORD(0), WORD(n))) for n in outer]
                 _InnerLoop(step, memory, time + counters, tile).emit(length)
         else:
-            for access in step.reads + step.writes:
-                memory.start_of(access.buffer)
-            callee = memory.pointer_to(step.address, _SIGNATURE)
-            table = memory.pointer_to(step, DOUBLE)
-            builder.call(callee, [table, table, memory.context])
-            failed = builder.icmp_signed("==", builder.load(_evaluations(memory)), WORD(0))
-            with builder.if_then(failed, likely=False):
-                builder.ret_void()
+            _call(step, memory)
+
+
+def _call(step: NodeCall, memory: Memory) -> None:
+    builder, pointer = memory.builder, DOUBLE.as_pointer()
+    for access in step.reads + step.writes:
+        memory.start_of(access.buffer)
+    if step.is_fortran:
+        signature = ir.FunctionType(ir.VoidType(), [pointer] * len(step.operands))
+        callee, table = memory.pointer_to(step.address, signature), memory.pointer_to(step, pointer)
+        places = (builder.gep(table, [WORD(k)]) for k in range(len(step.operands)))
+        builder.call(callee, list(map(builder.load, places)))
+        return
+    callee, table = memory.pointer_to(step.address, _SIGNATURE), memory.pointer_to(step, DOUBLE)
+    builder.call(callee, [table, table, memory.context])
+    failed = builder.icmp_signed("==", builder.load(_evaluations(memory)), WORD(0))
+    with builder.if_then(failed, likely=False):
+        builder.ret_void()
 
 
 @contextlib.contextmanager

@@ -13,7 +13,9 @@ from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.blockwise import Blockwise
 
 from pymc_zigzag.compiler.codegen.calls import Calls, Unsupported
+from pymc_zigzag.compiler.codegen.cost import cost_of_node
 from pymc_zigzag.compiler.codegen.functions import FUNCTIONS, LOGICAL, NEUTRAL
+from pymc_zigzag.compiler.codegen.lapack import lower_algebra
 from pymc_zigzag.compiler.codegen.scans import lower_scan
 from pymc_zigzag.compiler.codegen.statements import (
     Access,
@@ -246,6 +248,8 @@ class Lowering:
             return self._call(node)
 
     def _call(self, node: Apply) -> list[Operand]:
+        if algebra := lower_algebra(self, node):
+            return algebra
         address = self.calls.address(node, self.held, whole=True)
         given: list[Access | np.ndarray] = [
             self.assign(self.contiguous(source), "Identity", [self.held[source]])
@@ -254,7 +258,9 @@ class Lowering:
             for source in self.calls.arguments(node)
         ]
         results = [self.contiguous(output) for output in node.outputs]
-        self.steps.append(NodeCall(address, tuple(given), results))
+        self.steps.append(
+            NodeCall(address, tuple(given), results, cost_of_node([*given, *results]))
+        )
         return [*results]
 
     def contiguous(self, variable: Variable) -> Access:

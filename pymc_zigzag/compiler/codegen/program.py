@@ -103,7 +103,9 @@ class Program:
 
         def address(slot: Slot) -> int:
             if isinstance(slot, NodeCall):
-                kept.append(slot := table_of(list(map(array, (*slot.operands, *slot.writes)))))
+                arrays = list(map(array, (*slot.operands, *slot.writes)))
+                addresses = np.array([argument.ctypes.data for argument in arrays], np.int64)
+                kept.append(slot := addresses if slot.is_fortran else table_of(arrays))
             elif isinstance(slot, Buffer):
                 slot = lent[slot]
             return slot if isinstance(slot, int) else slot.ctypes.data

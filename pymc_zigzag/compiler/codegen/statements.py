@@ -66,11 +66,13 @@ class Statement(NamedTuple):
 
 
 class NodeCall(NamedTuple):
-    """A call to PyTensor's code for a whole node. All its arrays are C-contiguous."""
+    """A call to PyTensor's code for a whole node, or to LAPACK. All its arrays are C-contiguous."""
 
     address: int
     operands: tuple[Access | np.ndarray, ...]
     writes: list[Access]
+    cost: float
+    is_fortran: bool = False  # Its arguments are then the addresses of the operands.
 
     @property
     def reads(self) -> list[Access]:
@@ -157,6 +159,15 @@ def thinned(array: np.ndarray) -> np.ndarray:
     return array
 
 
+def _runs(indices: list[np.ndarray], axis: int) -> int:
+    """Count the entries of those arrays that have neighbours in memory along this axis."""
+    long = [
+        index for index in indices if index.size and -axis <= index.ndim and index.shape[axis] > 1
+    ]
+    firsts = (np.moveaxis(index, axis, -1)[(0,) * (index.ndim - 1)] for index in long)
+    return sum(index.size * (row[1] - row[0] == 1) for index, row in zip(long, firsts, strict=True))
+
+
 def statement(
     target: Access,
     function: str | int,
@@ -166,12 +177,16 @@ def statement(
 ) -> Statement:
     """Make a statement from arrays that broadcast together. Their longest axis goes last.
 
+    Of two that are equally long, it is the one along which more of them lie in memory.
     With `in_time`, the first axis is that of a `Repeat`, and stays where it is.
     """
     arrays = [array_of(operand) for operand in (target, *operands)]
     full = np.broadcast_shapes(*(array.shape for array in arrays))
     time = list(range(in_time))
-    order = sorted(range(in_time, len(full)), key=full.__getitem__)
+    indices = [o.index for o in (target, *operands) if isinstance(o, Access)]
+    order = sorted(
+        range(in_time, len(full)), key=lambda k: (full[k], _runs(indices, k - len(full)))
+    )
     shape = tuple(full[axis] for axis in order if full[axis] != 1) or (1,)
     kept = [*time, *(axis for axis in order if full[axis] != 1)]
 
