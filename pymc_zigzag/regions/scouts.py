@@ -5,7 +5,7 @@ They only propose. How high a hill is says little of its mass, which `region.py`
 
 import contextlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -66,6 +66,7 @@ class Scouts:
         self.tops = [
             hill.centre
         ]  # They are in the terrain's coordinates, and include the hopeless.
+        # This is the height of the first hill, or of any higher one that has proved a sound mode.
         self.best = self.evaluate(hill.centre[None])[0, 0]
         self.given_top = 0  # The initial point leads to this one.
         self._n_opposed = 0  # So many tops have had a ray sent away from them.
@@ -73,14 +74,15 @@ class Scouts:
         self._limit[self.layout.angles] = np.pi
 
     @np.errstate(all="ignore")
-    def go_out(self, budget: float) -> list[Hill]:
+    def go_out(self, budget: float, is_guided: Callable[[], bool]) -> list[Hill]:
         """Return the new hills that might matter, that of the initial point and the highest first.
 
         Rounds go on while they find hills, however low, until they have spent `budget` gradients.
+        `is_guided` says whether the user gave a part of the initial point.
         """
         tally, quiet = self.evaluate.tally, 0
         budget += tally.n_grad
-        given = self._send(0 * self.origin)
+        given = self._send(0 * self.origin, is_guided)
         self.given_top = len(self.tops) - 1
         hills = [given and given._replace(is_given=True)]
         with _survived():
@@ -88,7 +90,7 @@ class Scouts:
         for _ in range(_MOST_ROUNDS):
             count = len(self.tops)
             hills += map(self._send, self._shifts())
-            found = [hill for hill in hills if hill and not self._is_hopeless(hill.height)]
+            found = [hill for hill in hills if hill and not self.is_hopeless(hill)]
             quiet = 0 if len(self.tops) > count else quiet + 1
             is_modal = len(self.tops) > 2 or any(hill.is_top for hill in found)
             if quiet >= (_ROUNDS_IN_VAIN if is_modal else 1) or tally.n_grad > budget:
@@ -120,18 +122,18 @@ class Scouts:
         rises = (slopes > 0) | (heights > outputs[:-1, 0])
         return [shifts[1:][rises][np.argmax(heights[rises])]] if rises.any() else []
 
-    def _send(self, shift: np.ndarray) -> Hill | None:
+    def _send(self, shift: np.ndarray, is_guided: Callable[[], bool] = bool) -> Hill | None:
         with _survived():
             for narrowing in _NARROWING ** np.arange(_TRIES):
                 start = self.origin + narrowing * shift
                 u = self.terrain.from_plain(start, self.point)
                 if np.isfinite(self.evaluate(u[None])).all():
-                    top = self._climb(u, not shift.any())
+                    top = self._climb(u, is_guided)
                     to_plain = self.terrain.to_plain
                     return top and Hill(Home(start, to_plain(top.x)), top.height, top.is_top)
         return None
 
-    def _climb(self, u: np.ndarray, is_given: bool) -> Summit | None:
+    def _climb(self, u: np.ndarray, is_guided: Callable[[], bool]) -> Summit | None:
         """Return the summit above `u`, if that is of a new hill."""
         near = _NEAR if self.is_sound else 1e-3
         for most in _LEGS:
@@ -142,13 +144,12 @@ class Scouts:
             if summit.is_top:
                 break
         # A climb that is not over says nothing, unless it is high already or the user began it.
-        least = self.best + logp_spread(len(u)) * (-1 if is_given else 1)
-        if not (summit.is_top or summit.height > least):
+        lead = (summit.height - self.best) / logp_spread(len(u))
+        if not (summit.is_top or lead > 1 or (lead > -1 and is_guided())):
             return None
         if not np.abs(u * self.evaluate(u[None])[0, 1:]).sum() < _ALL_ROUNDING:
             return None
         self.tops.append(u)
-        self.best = max(self.best, summit.height)
         return summit._replace(x=u)
 
     def _is_on_known_hill(self, u: np.ndarray) -> bool:
@@ -157,8 +158,8 @@ class Scouts:
         nearest = np.argsort(distances)[:2]
         return any(has_no_valley(self.evaluate, u, u + gaps[k], distances[k]) for k in nearest)
 
-    def _is_hopeless(self, height: float) -> bool:
-        return height < self.best - _HOPELESS[0] - _HOPELESS[1] * len(self.origin)
+    def is_hopeless(self, hill: Hill) -> bool:
+        return hill.height < self.best - _HOPELESS[0] - _HOPELESS[1] * len(self.origin)
 
     def _look_around_peak(self) -> Hill | None:
         """Find a wide hill on which the first one stands, as a spike does on a slab.

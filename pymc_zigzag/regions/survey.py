@@ -3,6 +3,7 @@
 Each chain does this for itself, so a chain that has missed a region shows in R-hat.
 """
 
+import functools
 import logging
 from dataclasses import replace
 
@@ -24,7 +25,7 @@ from pymc_zigzag.warmup.loop import LATE_LENGTH, Warmup
 
 _log = logging.getLogger("pymc.zigzag")
 
-_GRADIENTS, _OPERATIONS = 4000, 1e8  # Scouts begin no round once they have taken more than both.
+_GRADIENTS, _OPERATIONS = 1500, 3e7  # Scouts begin no round once they have taken more than both.
 _MOST_REGIONS = 12
 # Hills are visited until so many runs have led to no jump, and as many more for each that has.
 _RUNS_IN_VAIN = 2.0
@@ -45,6 +46,11 @@ class Survey:
         self.regions: list[Region] = []
         self.patience = _RUNS_IN_VAIN
 
+    @functools.cached_property
+    def given(self) -> np.ndarray:
+        """A mask of the coordinates that the user gave. PyMC takes a while to tell."""
+        return ~placing.defaults_of(self.plain, self.point)
+
     def settle(self) -> tuple[Warmup, Candidate, Jumps | None]:
         """Return a warm-up that has begun, its candidate, and the jumps to any other regions."""
         start = self.first.begin(self.point, tune=True)
@@ -55,15 +61,12 @@ class Survey:
             self._search(scouts, start)
             kept = [region.is_given for region in self.regions] or [not scouts.given_top]
             is_given_kept = any(kept)
-        given = np.zeros(len(self.origin), bool)
-        if len(self.regions) > 1 or not is_given_kept:
-            given = ~placing.defaults_of(self.plain, self.point)
-        if given.any() and not is_given_kept:
-            self.setting.notices.append(messages.start_was_left(self.first.layout.owners(given)))
+        if not is_given_kept and (names := self.first.layout.owners(self.given)):
+            self.setting.notices.append(messages.start_was_left(names))
         if not self.regions:
             warmup = Warmup(self.tune)
             return warmup, warmup.begin(self.first), None
-        home, *others = regions = self._choose(given) if self.regions[1:] else self.regions
+        home, *others = regions = self._choose(self.given) if self.regions[1:] else self.regions
         for region in regions:
             self.setting.notices += region.candidate.setting.notices
             region.candidate.setting = self.setting
@@ -72,11 +75,15 @@ class Survey:
         return home.warmup, home.candidate, jumps
 
     def _search(self, scouts: Scouts, start: Start) -> None:
-        for hill in scouts.go_out(max(_GRADIENTS, _OPERATIONS / self.first.cost)):
+        budget = max(_GRADIENTS, _OPERATIONS / self.first.cost)
+        for hill in scouts.go_out(budget, lambda: bool(self.given.any())):
+            if scouts.is_hopeless(hill):
+                continue
             if not self.regions:
                 self.regions = [self._run(self.first, start)]
                 self.regions[0].is_given = not scouts.given_top
-            self._visit(hill, scouts.best)
+            if (new := self._visit(hill, scouts.best)) and new in self.regions and new.is_sound:
+                scouts.best = max(scouts.best, hill.height)
             if len(self.regions) == _MOST_REGIONS or self.patience <= 0:
                 return
 
@@ -87,7 +94,7 @@ class Survey:
         _log.debug("A region has the log mass %.1f ± %.1f.", region.log_mass, region.doubt)
         return region
 
-    def _visit(self, hill: Hill, highest: float) -> None:
+    def _visit(self, hill: Hill, highest: float) -> Region | None:
         setting, plan = self.setting, self.first.plan
         try:
             if hill.width:
@@ -98,7 +105,7 @@ class Survey:
             candidate = Candidate(setting, plan)
             start = candidate.begin_at(hill.home, hill.width)
             if not np.isfinite(candidate.engine.anchor.output).all():
-                return
+                return None
             if not start.gaussian and candidate.may_race and candidate.layout.size > _FEW:
                 candidate = candidate.with_method(adjusted=True)  # It searches at far less cost.
             new = self._run(candidate, start)
@@ -106,7 +113,7 @@ class Survey:
             if hill.height >= highest:
                 raise
             self.patience -= 1
-            return
+            return None
         new.is_given, new.is_wide = hill.is_given, bool(hill.width)
         twin = next((old for old in self.regions if not old.is_apart_from(new)), None)
         best = max(self.regions, key=lambda region: region.log_mass)
@@ -122,6 +129,7 @@ class Survey:
         regions = [*self.regions, new]
         best = max(regions, key=lambda region: region.log_mass)
         self.regions = [region for region in regions if region is best or not region.trails(best)]
+        return new
 
     def _choose(self, given: np.ndarray) -> list[Region]:
         """Return the regions that the chain will move between, with the one to begin in first."""

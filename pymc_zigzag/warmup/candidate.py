@@ -128,6 +128,10 @@ class Candidate:
         """The operations of the present window."""
         return self.engine.process.n_evaluations * self.cost
 
+    def is_at_its_cap(self) -> bool:
+        """Say whether most of the latest draws have reached `max_grad`."""
+        return bool(self.tuner.windows.latest_stats()["reached_max_grad"][-10:].mean() > 0.5)
+
     def begin(self, point: Point, tune: bool) -> Start | None:
         """Begin at `point`, or with `tune` wherever a jitter and the optimiser lead from there."""
         engine, density = self.engine, self.density

@@ -225,9 +225,7 @@ class Warmup:
             is_due = windows.count % _GLANCE == 0
         else:
             is_due = windows.count == windows.end >= _FIRST_SCALES
-        if not (is_due and self._may_give_way(candidate)):
-            return False
-        return bool(windows.latest_stats()["reached_max_grad"][-2 * _GLANCE :].mean() > 0.5)
+        return is_due and self._may_give_way(candidate) and candidate.is_at_its_cap()
 
     def _rivals(self, candidate: Candidate) -> list[trials.Rival]:
         if candidate.tuner.windows.is_searching or self.is_scouting:

@@ -22,6 +22,7 @@ LENGTH = sum(_TUNING_WINDOWS) + _MOST_DRAWS
 _BEST_WITH_MOMENTUM = 18  # Momentum seldom takes fewer gradients per effective sample.
 _USUAL_MEMORY = 3  # An autocorrelation time that is not yet measured is taken as so many draws.
 _SECOND_CHANCE = 1.5  # A method is tried again once the other takes so many times its work.
+_MOST_GAIN = 3  # Another method seldom saves more than this factor, where a map has failed.
 _LEAST_TIME = 2.5  # No effective sample takes less process time.
 
 
@@ -89,6 +90,7 @@ def promising_rivals(candidate: Candidate, works: dict[str, float]) -> list[Riva
     promising = [rival for rival, bar in zip(rivals, bars, strict=True) if bar < work]
     # Another map must also beat what this one may yet gain by another method.
     gain = max([work / rival.bar for rival in promising if not rival.is_of_map], default=1)
+    gain = min(gain, _MOST_GAIN)
     promising = [r._replace(margin=r.margin * gain) if r.is_of_map else r for r in promising]
     return sorted(promising, key=lambda rival: rival.price)
 
@@ -103,12 +105,14 @@ class Trial:
         self.is_of_map = rival.is_of_map
         self.lengths = list(_TUNING_WINDOWS)
         self.is_measuring = False
+        self.is_capped = False  # Thinning at its cap has not even shown what a draw would cost.
 
     def next_length(self, rival: Candidate) -> int:
         """Return the draws of the rival's next window, or 0 for the end."""
         self.budget -= rival.spent
         draw = rival.cost * rival.tuner.gradients_per_draw(rival.engine)
-        if self.is_measuring or draw * self.margin > self.work:
+        self.is_capped = bool(rival.spent) and not rival.is_adjusted and rival.is_at_its_cap()
+        if self.is_measuring or self.is_capped or draw * self.margin > self.work:
             return 0
         if self.lengths:
             return self.lengths.pop(0)
@@ -117,6 +121,8 @@ class Trial:
 
     def verdict(self, rival: Candidate) -> tuple[float, float]:
         """Return the work of the incumbent and of the rival."""
+        if self.is_capped:
+            return self.work, np.inf
         if not self.is_measuring:
             draw = rival.cost * rival.tuner.gradients_per_draw(rival.engine)
             return self.work, _USUAL_MEMORY * draw
