@@ -138,3 +138,21 @@ def test_direct_simulation_and_the_theory():
     assert zz.theory.ess_per_switch(model, lambda x: x) == pytest.approx(np.pi / 2, rel=1e-4)
     path = zz.direct.gaussian(n_switches=10_000, random_seed=1)
     assert abs(path.mean()["x"]) < 4.5 * path.mcse()["x"]
+
+
+def test_two_modes_to_an_ess_and_on_from_a_checkpoint(tmp_path):
+    with pm.Model():
+        pm.NormalMixture("x", w=[0.2, 0.8], mu=[-20.0, 20.0], sigma=1.0)
+        first = native(None, ess=400, checkpoint=tmp_path / "run", **TWO)
+        more = zz.resume(tmp_path / "run", 500, progressbar=False)
+    assert more.posterior.sizes["draw"] == first.posterior.sizes["draw"] + 500
+    assert_mean(more.posterior["x"] < 0, 0.2)
+
+
+def test_a_gaussian_process(said):
+    with pm.Model():
+        cov = np.exp(-((X[:20, :1] - X[:20, 0]) ** 2)) + np.eye(20)
+        pm.MvNormal("y", np.zeros(20), pm.InverseGamma("scale", 3, 2) * cov, observed=Y[:20])
+        scale = native(1000, **TWO).posterior["scale"]
+    assert_law(scale, stats.invgamma(13, scale=2 + Y[:20] @ np.linalg.solve(cov, Y[:20]) / 2))
+    assert said() == []

@@ -84,5 +84,7 @@ def _may_change_shape(node: Apply, moving: Collection[Variable]) -> bool:
         return any(is_cut or is_mask(v) for v in whole_numbers if v is not node.inputs[0])
     if kind in (Kind.ENTRYWISE, Kind.CHECK, Kind.REDUCTION, Kind.RUNNING, Kind.DOT):
         return False
+    if op_name(node) == "PivotToPermutations":
+        return False
     stops_early = getattr(getattr(node.op, "info", None), "as_while", False)
     return bool(whole_numbers) or stops_early or op_name(node) in ("Nonzero", "Unique", "ARange")

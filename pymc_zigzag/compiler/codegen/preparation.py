@@ -10,7 +10,8 @@ from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.traversal import applys_between
 
 from pymc_zigzag.compat.versions import numba_mode
-from pymc_zigzag.graph.ops import op_name
+from pymc_zigzag.graph.axes import is_mask
+from pymc_zigzag.graph.ops import core_op, op_name
 from pymc_zigzag.graph.rewriting import afresh, inlined, rebuilt
 
 _LEFT_OUT = ("fusion", "inplace", "numba", "compile_inner_graph", "local_pow_to_nested_squaring")
@@ -22,7 +23,7 @@ def prepared(outputs: Sequence[Variable], check_bounds: bool) -> list[Variable]:
     outputs = _rewritten(outputs, check_bounds)
     if any(map(_has_inner_graph, applys_between([], outputs))):
         outputs = _rewritten(rebuilt(outputs, _opened), check_bounds)
-    graph = _graph_of(rebuilt(rebuilt(outputs, _opened), _softmax_by_parts))
+    graph = _graph_of(rebuilt(rebuilt(rebuilt(outputs, _opened), _softmax_by_parts), _by_switch))
     MergeOptimizer().rewrite(graph)  # A softmax and its logarithm share their exponentials.
     return graph.outputs
 
@@ -49,6 +50,19 @@ def _opened(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
     if not _has_inner_graph(node):
         return None
     return inlined(node.op, inputs, lambda *new: _opened(*new) or afresh(*new))
+
+
+def _by_switch(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    """Write one number under a mask as a switch, whose work does not depend on the mask."""
+    if op_name(node) != "AdvancedIncSubtensor" or len(inputs) != 3 or core_op(node) is not node.op:
+        return None
+    whole, value, mask = inputs
+    is_first = not any(isinstance(index, slice) for index in node.op.idx_list)
+    if not (is_first and is_mask(mask) and all(value.type.broadcastable)):
+        return None
+    new = value.reshape(()) if node.op.set_instead_of_inc else whole + value.reshape(())
+    mask = pt.shape_padright(mask, whole.ndim - mask.ndim)
+    return [pt.switch(mask, new.astype(whole.dtype), whole)]
 
 
 def _softmax_by_parts(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
