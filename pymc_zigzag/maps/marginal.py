@@ -18,6 +18,7 @@ import numpy as np
 from pymc_zigzag.native.jit import shared
 
 NO_MARGINALS = np.zeros((4, 0))
+_CELLS_AT_ONCE = 12_000  # So many stay in the cache, through all steps of an inversion.
 
 Real = TypeVar("Real", float, np.ndarray)
 
@@ -57,6 +58,11 @@ def invert(
     index = transformed(marginals)
     if not len(index):
         return x, gradient, np.zeros(x.shape[:-1])
+    if x.ndim == 2 and len(x) > 1 and len(x) * len(index) > _CELLS_AT_ONCE:
+        count = min(len(x), -(-2 * len(x) * len(index) // _CELLS_AT_ONCE))
+        blocks = zip(np.array_split(x, count), np.array_split(gradient, count), strict=True)
+        y, pulled, log_slope = zip(*(invert(marginals, *block) for block in blocks), strict=True)
+        return np.vstack(y), np.vstack(pulled), np.concatenate(log_slope)
     origin, unit, left, right = marginals[:, index]
     goal = (x[..., index] - origin) / unit
     u = 2 * goal / (1 + np.sqrt(1 + 4 * np.abs(goal) * np.where(goal < 0, left, right)))

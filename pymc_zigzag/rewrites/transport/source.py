@@ -31,6 +31,9 @@ from pymc_zigzag.tuned import TUNED
 
 _log = logging.getLogger("pymc.zigzag")
 
+# Outside a centred hierarchy, a map that takes so many operations and so many times the model's is
+# begun with only if it promises such a gain. Trying it later costs far less than giving it up.
+_SLOW, _DEAR, _SURE_GAIN = 5e5, 6, 100
 _BEST_WITH, _BEST_WITHOUT = 20, 60  # Gradients per effective sample, where the other way is slow.
 
 
@@ -79,7 +82,8 @@ def _paying(fitter: Fitter, full: Fit, kind: str) -> Fit:
     def pays(fit: Fit) -> bool:
         gain = cost_model.gain(fitter, fit, kind)
         _log.debug("The transport should save a factor of %.3g in time.", gain)
-        return gain > 1
+        is_slow = fit.cost > max(_SLOW, _DEAR * fit.plain_cost) and not fitter.roles.is_centred()
+        return gain > (_SURE_GAIN if is_slow else 1)
 
     if pays(full):
         return full
