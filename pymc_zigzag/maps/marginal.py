@@ -27,10 +27,11 @@ Real = TypeVar("Real", float, np.ndarray)
 def warp(u: Real, left: Real | float, right: Real | float) -> tuple[Real, Real, Real]:
     """`f(u)`, `f'(u)` and `f''(u)`."""
     root = np.sqrt(1 + u * u)
+    inverse = 1 / root
     above = right * (root + u) * (root + u) / 4
     below = left * (root - u) * (root - u) / 4
-    second = 2 * (above * (2 - u / root) - below * (2 + u / root)) / (root * root)
-    return u + above - below, 1 + 2 * (above + below) / root, second
+    second = 2 * (above * (2 - u * inverse) - below * (2 + u * inverse)) * inverse * inverse
+    return u + above - below, 1 + 2 * (above + below) * inverse, second
 
 
 def transformed(marginals: np.ndarray) -> np.ndarray:

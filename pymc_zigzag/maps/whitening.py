@@ -13,7 +13,8 @@ from pymc_zigzag.maps import marginal
 from pymc_zigzag.native.jit import inner, vectorised
 from pymc_zigzag.native.structs import Integers, Matrix, Struct, Vector
 
-_COST_OF_BASIS, _COST_OF_BEND = 0.5, 12  # The first is per entry, and the second per coordinate.
+_COST_OF_BASIS, _COST_OF_BEND = 0.5, 2  # The first is per entry, and the second per coordinate.
+_FACTORS = 16  # A product of so many slopes of marginal transforms does not overflow.
 
 
 class Whitening(NamedTuple):
@@ -69,9 +70,7 @@ class Whitening(NamedTuple):
     @property
     def cost(self) -> float:
         """The operations that it adds to a gradient, at about a nanosecond each."""
-        return _COST_OF_BASIS * self.basis.size + _COST_OF_BEND * len(
-            marginal.transformed(self.marginals)
-        )
+        return _COST_OF_BASIS * self.basis.size + _COST_OF_BEND * self.marginals.shape[1]
 
     def bend(self, y: np.ndarray) -> np.ndarray:
         """Turn rows of `y` into rows of `x`, in place."""
@@ -171,6 +170,26 @@ def mix(basis: np.ndarray, stretch: np.ndarray, vector: np.ndarray, out: np.ndar
             out[i] += a * stretch[k] * basis[k, i]
 
 
+@vectorised
+def _bend(c: Coordinates, x: np.ndarray) -> float:
+    """Apply the marginal transforms. With no branch and few logarithms, this is vector code."""
+    origin, unit, left, right = c.marginals[0], c.marginals[1], c.marginals[2], c.marginals[3]
+    jacobian, slope = c.jacobian, c.log_jacobian_slope
+    for i in range(len(x)):
+        is_bent = left[i] + right[i] > 0.0
+        per_unit = 1.0 / unit[i] if is_bent else 0.0
+        value, first, second = marginal.warp((x[i] - origin[i]) * per_unit, left[i], right[i])
+        x[i] = origin[i] + unit[i] * value if is_bent else x[i]
+        jacobian[i], slope[i] = first, second * per_unit / first
+    log_jacobian = 0.0
+    for start in range(0, len(x), _FACTORS):
+        factors, product = jacobian[start : start + _FACTORS], 1.0
+        for i in range(len(factors)):
+            product *= factors[i]
+        log_jacobian += math.log(product)
+    return log_jacobian
+
+
 @inner
 def to_model(c: Coordinates, z: np.ndarray, x: np.ndarray) -> float:
     """Put the position in `x` and return `log |dx/dy|`."""
@@ -179,16 +198,7 @@ def to_model(c: Coordinates, z: np.ndarray, x: np.ndarray) -> float:
     mix(c.basis, c.stretch, c.work, x)
     for i in range(len(x)):
         x[i] = c.centre[i] + c.scale[i] * x[i]
-    log_jacobian = 0.0
-    for i in range(c.marginals.shape[1]):
-        left, right = c.marginals[2, i], c.marginals[3, i]
-        if left + right > 0.0:
-            origin, unit = c.marginals[0, i], c.marginals[1, i]
-            value, first, second = marginal.warp((x[i] - origin) / unit, left, right)
-            x[i] = origin + unit * value
-            c.jacobian[i] = first
-            c.log_jacobian_slope[i] = second / (unit * first)
-            log_jacobian += math.log(first)
+    log_jacobian = _bend(c, x) if c.marginals.shape[1] else 0.0
     for k in range(len(c.atoms)):
         i = c.atoms[k]
         x[i] = 0.0 if z[i] == 0.0 else x[i]

@@ -14,6 +14,7 @@ from pymc_zigzag.density.runner import Evaluate, Evaluator
 from pymc_zigzag.maps.whitening import Whitening
 from pymc_zigzag.regions.chart import nearest_turn
 from pymc_zigzag.tuning.descent import Summit
+from pymc_zigzag.tuning.start import Start
 from pymc_zigzag.tuning.windows import logp_spread
 from pymc_zigzag.warmup.candidate import Candidate, Home
 
@@ -35,6 +36,7 @@ _DEPTH = 1.0  # This is a difference in logp. A chain soon crosses a shallower v
 _CLOSE = np.array([2.0, 5.0])  # A narrow mode falls away within so many standard deviations.
 # No volume makes up for a top that is lower by the first number, plus the second per coordinate.
 _HOPELESS = 30.0, 10.0
+_MANY = 100
 _FIRST_WIDTH, _WIDE, _WIDENINGS = 8.0, 3.0, 5  # The widths are in standard deviations of a peak.
 
 
@@ -47,13 +49,12 @@ class Hill(NamedTuple):
 
 
 class Scouts:
-    """The `first` candidate has begun on `hill`. The `origin` is the initial point."""
+    """The `first` candidate has begun at `start`. The `origin` is the initial point."""
 
     def __init__(
         self,
         first: Candidate,
-        hill: Whitening,
-        is_sound: bool,
+        start: Start,
         origin: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
@@ -61,7 +62,10 @@ class Scouts:
         self.terrain = setting.source.terrain(first.density, first.plan, setting.point, rng)
         self.evaluate = Evaluator(self.terrain.foreign, setting.poll, setting.ledger.tally)
         self.adaptation = self.terrain.adaptation(first.options)
-        self.hill, self.is_sound = hill, is_sound
+        assert start.hill is not None
+        self.hill, self.is_sound = (hill := start.hill), start.is_sound
+        # Far from any Gaussian and in many dimensions, the chain's own search leaves the mode.
+        self.may_be_a_peak = start.gaussian or len(origin) < _MANY
         self.origin, self.point, self.rng = origin, setting.point, rng
         self.tops = [
             hill.centre
@@ -166,7 +170,7 @@ class Scouts:
 
         Far outside a lone peak, gradients still show its own curvature, and the widths return to 1.
         """
-        if not self.is_sound:
+        if not (self.is_sound and self.may_be_a_peak):
             return None
         hill, width = self.hill, np.full(len(self.origin), _FIRST_WIDTH)
         for _ in range(_WIDENINGS):

@@ -57,7 +57,7 @@ class Survey:
         assert start is not None
         is_given_kept = True
         if start.hill is not None:
-            scouts = Scouts(self.first, start.hill, start.is_sound, self.origin, self.rng)
+            scouts = Scouts(self.first, start, self.origin, self.rng)
             self._search(scouts, start)
             kept = [region.is_given for region in self.regions] or [not scouts.given_top]
             is_given_kept = any(kept)
@@ -119,8 +119,10 @@ class Survey:
         best = max(self.regions, key=lambda region: region.log_mass)
         if twin or new.trails(best) or best.trails(new):
             self.patience -= _CLEAR_RUN if new.is_sound and not twin else 1
-        else:
-            self.patience += _RUNS_IN_VAIN if rehearse(best, new)[0] > _LEAST_ACCEPTANCE else -1
+        elif rehearse(best, new)[0] > _LEAST_ACCEPTANCE:
+            self.patience += _RUNS_IN_VAIN
+        else:  # More images that it cannot jump to would tell nothing new.
+            self.patience -= _RUNS_IN_VAIN if new.mirrors(best) else 1
         if twin:
             self.regions.remove(twin)
             is_given = twin.is_given or new.is_given

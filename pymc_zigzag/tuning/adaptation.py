@@ -67,7 +67,8 @@ class Adaptation:
         few = restricted_to(many, self.constrained | self.tails.any(axis=0))
         if len(transformed(many)) == len(transformed(few)):
             return few
-        return min(few, many, key=lambda m: work(*invert(m, x, gradient)[:2], self.kind)[0])
+        kind = "diagonal" if self.kind == "low-rank" else self.kind  # That would take far longer.
+        return min(few, many, key=lambda m: work(*invert(m, x, gradient)[:2], kind)[0])
 
     def speeds(self, new: Whitening, y: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         if self.kind == "none":

@@ -66,7 +66,7 @@ class Tuner:
         """Learn from the window, and return the share of the work that a later one might save."""
         old, windows = engine.whitening, self.windows
         spacing = engine.process.interval
-        self.tune_trajectories(engine)
+        self.tune_trajectories(engine, watch=False)
         x, gradient = self._evidence()
         if len(x) < _DRAWS_TO_FIT:
             return 1.0
@@ -91,7 +91,8 @@ class Tuner:
         return float(np.fmax((1 - after / before) / 2, doubt))
 
     @np.errstate(all="ignore")
-    def tune_trajectories(self, engine: Engine) -> None:
+    def tune_trajectories(self, engine: Engine, watch: bool = True) -> None:
+        """Choose their length. With `watch`, also choose the directions to judge the next by."""
         method = engine.method
         if not isinstance(method, Adjusted):
             return
@@ -100,7 +101,8 @@ class Tuner:
         else:
             z = self._whitened(engine.whitening, self.windows.recent().x)
             tune_length(method, z, self.options.interval)
-            watch_widest(method, z)
+            if watch:
+                watch_widest(method, z)
             shortest = method.length
         engine.process.interval = self.options.interval or max(SHORTEST_INTERVAL, shortest)
         self.pace = self.pace._replace(warmup=engine.process.interval)

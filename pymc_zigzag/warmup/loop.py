@@ -31,6 +31,7 @@ _FEWEST_DRAWS = 120  # Warm-up may end early only so many draws after the climb.
 # With few, it is excused for the first draws, whose scales are those of the start.
 _GLANCE, _MANY, _FIRST_SCALES = 5, 200, 30
 _SEARCHING_CAP, _CAP = 150, 3000  # These cap the gradients per draw.
+_ENOUGH_FOR_A_MAP, _AFTER_A_MAP = 300, 0.05  # A fit to so many draws leaves this share to gain.
 _HIDDEN_AT_ONCE = 100
 # The run that weighs a region has so many draws after its climb, or at most so many in all.
 _FEWEST_SCOUTED, _MOST_SCOUTED = 40, 150
@@ -173,7 +174,9 @@ class Warmup:
         tuner, engine, windows = candidate.tuner, candidate.engine, candidate.tuner.windows
         kept_draw = candidate.cost * tuner.gradients_per_kept_draw(engine)
         has_new_map = candidate.density.refit(engine, windows, candidate.setting.poll)
-        promise = max(tuner.learn(engine), has_new_map)
+        promise = tuner.learn(engine)
+        if has_new_map:  # The old whitening's misfit says nothing of what is left to learn.
+            promise = 1.0 if windows.settled < _ENOUGH_FOR_A_MAP else min(promise, _AFTER_A_MAP)
         horizon = (self.length or 0) * np.clip(_COSTLY_DRAW / kept_draw, 1, TUNED.horizon)
         price = windows.next_length() * tuner.pace.warmup / tuner.pace.kept
         _log.debug("Draw %d of warm-up promises a saving of %.2f.", self.count, promise)
