@@ -33,7 +33,7 @@ _log = logging.getLogger("pymc.zigzag")
 
 # Outside a centred hierarchy, a map that takes so many operations and so many times the model's is
 # begun with only if it promises such a gain. Trying it later costs far less than giving it up.
-_SLOW, _DEAR, _SURE_GAIN = 5e5, 6, 100
+_SLOW, _DEAR, _SURE_GAIN = 2e6, 6, 100
 _BEST_WITH, _BEST_WITHOUT = 20, 60  # Gradients per effective sample, where the other way is slow.
 
 
