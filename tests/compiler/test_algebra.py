@@ -54,10 +54,11 @@ def test_factors_and_solves_in_any_layout(side, lower):
         square, b = matrix(), RIGHT_SIDES[side]()
         root = cholesky(square, lower=lower)
         results = [
-            cho_solve((root, lower), b),
             solve_triangular(root, b, lower=lower),
             solve_triangular(square.T, b, lower=not lower),
         ]
+        if pm.__version__ >= "6":  # PyTensor 2 has no gradient for it.
+            results.append(cho_solve((root, lower), b))
         pm.Potential("all", sum(pt.sin(k + result).sum() for k, result in enumerate(results)))
     assert_right(model)
 

@@ -10,7 +10,7 @@ from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.traversal import applys_between
 
 from pymc_zigzag.compat.versions import numba_mode
-from pymc_zigzag.graph.axes import is_mask
+from pymc_zigzag.graph.axes import index_of, is_mask
 from pymc_zigzag.graph.ops import core_op, op_name
 from pymc_zigzag.graph.rewriting import afresh, inlined, rebuilt
 
@@ -57,8 +57,7 @@ def _by_switch(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
     if op_name(node) != "AdvancedIncSubtensor" or len(inputs) != 3 or core_op(node) is not node.op:
         return None
     whole, value, mask = inputs
-    is_first = not any(isinstance(index, slice) for index in node.op.idx_list)
-    if not (is_first and is_mask(mask) and all(value.type.broadcastable)):
+    if not (len(index_of(node)) == 1 and is_mask(mask) and all(value.type.broadcastable)):
         return None
     new = value.reshape(()) if node.op.set_instead_of_inc else whole + value.reshape(())
     mask = pt.shape_padright(mask, whole.ndim - mask.ndim)
