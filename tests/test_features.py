@@ -53,7 +53,7 @@ def test_the_step_beside_another_hears_the_length_of_warm_up(monkeypatch):
         pm.Normal("x", pm.Bernoulli("k", 0.3))
         idata = through_pymc(1500, zz.ZigZag(skeleton=True), **TWO)
     assert_mean(idata.posterior["x"], 0.3)
-    assert lengths == [300, 300]
+    assert set(lengths) == {300}  # Each chain has a warm-up for each region.
     assert zz.Skeleton.from_idata(idata).n_switches
 
 
