@@ -69,10 +69,9 @@ class Checkpoint:
                 "its draws so far with pymc_zigzag.resume(path, 0)."
             ) from None
         if self.recipe is not None:
+            (self.path / "recipe").mkdir()  # This fails if another run has come first.
             _zarr().open_group(str(self.path), mode="a").attrs["format_version"] = _VERSION
-            _zarr().save_array(
-                str(self.path / "recipe"), trees.encode(self.recipe), overwrite=False
-            )
+            _zarr().save_array(str(self.path / "recipe"), trees.encode(self.recipe))
         return self
 
     def __exit__(self, *_: object) -> None:
