@@ -11,8 +11,8 @@ from pymc_zigzag.tuning.tuner import within_one_turn
 from pymc_zigzag.warmup.candidate import Candidate
 from pymc_zigzag.warmup.loop import Warmup
 
-_MOST_DRAWS = 48  # So many of the run are looked at.
-_EXACT = 3  # With `subsample`, so many get the logp of all rows.
+_MOST_DRAWS = 48  # A region is judged by at most so many of its run's last draws.
+_EXACT = 3  # With `subsample`, so many of those draws get the logp of all rows.
 _APART = 2.0  # Two runs are apart if their means differ by so many times the sum of their spreads.
 NEGLIGIBLE = 7.0  # A region whose log mass trails by more has under a thousandth of it.
 _DOUBTS = 3.0  # An estimate of a log mass may be off by so many times its doubt.

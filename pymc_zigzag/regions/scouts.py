@@ -26,10 +26,8 @@ _RAY = np.append(0, 1.5 ** np.arange(-3.0, 10))  # The unit is a top's distance 
 _MOST_ROUNDS, _MOST_RAYS = 16, 3
 _ROUNDS_IN_VAIN = 3  # Once there is a second mode, so many rounds with no new hill end the search.
 _TRIES, _NARROWING = 3, 0.3  # A start with no density is drawn towards the origin.
-_LEGS = (
-    40,
-    200,
-)  # A climb takes so many gradients, and the second number if a valley is behind it.
+# A climb takes the first number of gradients, and then the second if a valley is behind it.
+_LEGS = 40, 200
 _NEAR = 2.0  # A climb that comes within so many standard deviations of a mode is on its hill.
 _ALL_ROUNDING = 1e14  # Where `x · ∇U` is larger, the last digit of `x` changes logp.
 _DEPTH = 1.0  # This is a difference in logp. A chain soon crosses a shallower valley.
@@ -67,9 +65,8 @@ class Scouts:
         # Far from any Gaussian and in many dimensions, the chain's own search leaves the mode.
         self.may_be_a_peak = start.gaussian or len(origin) < _MANY
         self.origin, self.point, self.rng = origin, setting.point, rng
-        self.tops = [
-            hill.centre
-        ]  # They are in the terrain's coordinates, and include the hopeless.
+        # The tops of all known hills, even hopeless ones, are kept in the terrain's coordinates.
+        self.tops = [hill.centre]
         # This is the height of the first hill, or of any higher one that has proved a sound mode.
         self.best = self.evaluate(hill.centre[None])[0, 0]
         self.given_top = 0  # The initial point leads to this one.

@@ -28,7 +28,7 @@ _CELLS_AT_ONCE = 500_000  # So many numbers of whole draws are held at a time.
 
 
 class Job(NamedTuple):
-    """What all chains share."""
+    """A job holds what all chains of a run share."""
 
     source: Source
     tune: int
@@ -45,7 +45,7 @@ class Start(NamedTuple):
 
 
 class Order(NamedTuple):
-    """What a chain is to do in one round. The times are those of `time.time`."""
+    """An order says what a chain is to do in one round. The times are those of `time.time`."""
 
     draws: int  # It is to have so many in all.
     expected: int  # The run is likely to have so many in the end.
