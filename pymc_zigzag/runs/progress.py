@@ -35,7 +35,8 @@ class Bars(Progress):
         """`done` has the earlier rounds, and `draws` is where the run is now heading."""
         if self.disable:
             return
-        is_due = time.monotonic() > self._next_look
+        began = time.monotonic()
+        is_due = began >= self._next_look
         for k, bar in self._ids.items():
             stretch, task = done.get(k), tasks.get(k)
             stage, count, cost = "running", 0, np.nan
@@ -52,7 +53,7 @@ class Bars(Progress):
             if is_due:
                 self._show_ess(k, task, stretch)
         if is_due:
-            spent = time.monotonic() - self._next_look
+            spent = time.monotonic() - began
             self._next_look = time.monotonic() + np.clip(spent / _SHARE, _FIRST_LOOK, 60)
         self.refresh()
 

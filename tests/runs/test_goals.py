@@ -96,6 +96,7 @@ def test_notices_come_while_the_chains_run(caplog):
 
 def test_the_bars_show_the_stage_the_cost_and_the_ess(model, monkeypatch, capsys):
     monkeypatch.setattr(progress, "_FIRST_LOOK", 0.0)
+    monkeypatch.setattr(progress, "_SHARE", float("inf"))  # Every frame looks, whatever that takes.
     monkeypatch.setenv("COLUMNS", "100")
     native(500, chains=2, model=model, progressbar=True)
     lines = [line for line in capsys.readouterr().out.splitlines() if "Chain 1" in line]
