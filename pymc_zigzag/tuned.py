@@ -62,5 +62,12 @@ class Tuned(Struct):
     neck_margin: float = 5  # A centred hierarchy's is wider still, as a short trial misses necks.
     held_up: float = 100  # The gradients per draw at which thinning gives way with no trial.
 
+    # Discrete unknowns. A chain begins with them summed out if their table is short or small.
+    short_table: float = 8  # A longer one is the dearer for each gradient, and mixes no worse.
+    short_table_of_counts: float = 64
+    small_table: float = 50_000  # This is its length times the rows of the data.
+    stretch: float = 2.5  # The time between sweeps. Less follows the unknowns closer, and diffuses.
+    most_sweeps: float = 16  # At each pause. More mixes cheap entries better, up to half the work.
+
 
 TUNED = Tuned()

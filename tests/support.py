@@ -94,7 +94,7 @@ def gaussians(name, weights, means, spreads):
 def chain_runner(model, **options):
     """Compile once, for tests that need hundreds of short runs."""
     point = model.initial_point(0)
-    variables = own_variables(model, None, options.get("sticky", False))
+    variables = own_variables(model, None, Options(**options))
     source = compile_source(model, variables, point, Options(**options))
 
     def run(rng, tune, draws, meddle=lambda chain: None):

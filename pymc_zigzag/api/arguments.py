@@ -16,7 +16,7 @@ from pytensor.graph.basic import Variable
 from pymc_zigzag.api.driver import Manner
 from pymc_zigzag.base.checks import check_count, check_number
 from pymc_zigzag.graph.layout import quoted
-from pymc_zigzag.graph.variables import choose_variables, claimed, describe_claims, is_continuous
+from pymc_zigzag.graph.variables import choose_variables, claimed, describe_claims
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.rewrites.selection.pairs import sticky_variables
 from pymc_zigzag.runs.goal import Goal
@@ -38,35 +38,24 @@ def sampler_options(options: dict[str, Any], skeleton: bool | None) -> Options:
     )
 
 
-def all_variables(model: Model, sticky: bool) -> list[Variable]:
-    """The model's value variables, which must all be ours to sample."""
+def all_variables(model: Model, options: Options) -> list[Variable]:
+    """Return the model's value variables, which must all be ours to sample."""
     if not model.value_vars:
         raise ValueError("The model has no free variable to sample.")
     _check_claims(model)
-    discrete = [value for value in model.value_vars if not is_continuous(value)]
-    if not (discrete or sticky):
-        return choose_variables(model, None)
-    ours, reasons = sticky_variables(model, None) if sticky else ([], {})
-    if left := [model.values_to_rvs[value].name for value in discrete if value not in ours]:
-        if len(discrete) == len(model.value_vars):
-            choose_variables(model, None)  # It says that there is nothing for ZigZag.
-        advice = [*reasons.values()][:1]
-        if not sticky and _all_stick(model):
-            advice = ["It switches a coefficient on and off, so try `sticky=True`."]
-        step = "ZigZag(sticky=True)" if sticky else "ZigZag()"
+    if options.sticky:
+        ours, reasons = sticky_variables(model, None)
+    else:
+        ours, reasons = choose_variables(model, None, discrete=not options.subsample), {}
+    if left := [model.values_to_rvs[v].name for v in model.value_vars if v not in ours]:
+        option = "sticky" if options.sticky else "subsample"
         raise ValueError(
-            f"sample() cannot sample the discrete variable {quoted(left)}. "
-            + (f"{advice[0]} Or use" if advice else "Use")
-            + f" pm.sample(step={step}), which gives it a step of its own."
+            f"With `{option}`, sample() cannot sample the discrete variable {quoted(left)}. "
+            + "".join(f"{reason} " for reason in [*reasons.values()][:1])
+            + f"Drop `{option}`, or use pm.sample(step=ZigZag({option}=True)), which gives it a "
+            "step of its own."
         )
     return ours
-
-
-def _all_stick(model: Model) -> bool:
-    try:
-        return len(sticky_variables(model, None)[0]) == len(model.value_vars)
-    except ValueError:
-        return False
 
 
 def _check_claims(model: Model) -> None:

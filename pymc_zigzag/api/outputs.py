@@ -61,7 +61,7 @@ class Outputs:
             used = set(graph_inputs([output]))
             if outside := [v.name for v in model.value_vars if v in used and v not in inputs]:
                 raise ValueError(
-                    f"'{output.name}' depends on {quoted(outside)}, which another step sampled, so "
+                    f"'{output.name}' depends on {quoted(outside)}, which is not on the path, so "
                     "the path alone does not determine it. Leave it out with `var_names`."
                 )
         if outputs:

@@ -48,7 +48,7 @@ def sample(
     checkpoint: Place | None = None,
     **options: Any,
 ) -> compat.Result:
-    """Sample a model of continuous variables with Zig-Zag, many draws per compiled call.
+    """Sample a model with Zig-Zag, many draws per compiled call.
 
     A seed gives the same draws on any number of cores. Ctrl-C returns the draws so far,
     without the `efficiency` group or the convergence checks.
@@ -95,7 +95,7 @@ def sample(
     idata_kwargs = {} if idata_kwargs is None else idata_kwargs
     arguments.check_idata_kwargs(idata_kwargs)
     model = modelcontext(model)
-    variables = arguments.all_variables(model, settings.sticky)
+    variables = arguments.all_variables(model, settings)
     names = [var_names] if isinstance(var_names, str) else var_names
     check_names(model, names)
 

@@ -22,7 +22,7 @@ from pymc_zigzag.api.stepper import Stepper
 from pymc_zigzag.base.checks import ExcessRate
 from pymc_zigzag.base.notices import Sender
 from pymc_zigzag.chain.sources import compile_source, own_variables
-from pymc_zigzag.compat.versions import ChainAwareStep, sample_arguments
+from pymc_zigzag.compat.versions import ChainAwareStep, sample_arguments, variables_of_other_steps
 from pymc_zigzag.graph.layout import Layout, Point, quoted
 from pymc_zigzag.graph.variables import choose_variables, is_continuous
 from pymc_zigzag.options.bounds import Bound
@@ -68,7 +68,7 @@ class ZigZag(ChainAwareStep, metaclass=_StandsForAStep):
     Parameters
     ----------
     vars : list of variables, optional
-        What to sample. By default what NUTS would get; PyMC assigns the rest.
+        What to sample. By default all variables that no other step is given or claims.
     tolerance : float
         The share of switches that thinning may get wrong. It governs the bias.
     interval : float, optional
@@ -158,7 +158,9 @@ class ZigZag(ChainAwareStep, metaclass=_StandsForAStep):
         )
         self._model = modelcontext(model)
         self._compile_kwargs = compile_kwargs
-        self.vars = own_variables(self._model, vars, sticky)
+        self._vars = own_variables(self._model, vars, self._options)
+        # These are left to any other step that `pm.sample` turns out to have for them.
+        self._spare = [v for v in self._vars if vars is None and not (sticky or is_continuous(v))]
         self.rng = get_random_generator(rng)
         self.blocked = blocked
         if skeleton:
@@ -170,9 +172,19 @@ class ZigZag(ChainAwareStep, metaclass=_StandsForAStep):
         self._compile(self._model.initial_point(0) if initial_point is None else initial_point)
         self.begin_chain()
 
+    @property
+    def vars(self) -> list[Variable]:
+        """`pm.sample` asks for these before it does anything else with its steps."""
+        if self._spare and (taken := variables_of_other_steps(self).intersection(self._spare)):
+            self._vars, self._spare = (
+                [v for v in own if v not in taken] for own in (self._vars, self._spare)
+            )
+            self._compile(self._model.initial_point(0))
+        return self._vars
+
     def _compile(self, point: Point) -> None:
         self._source = compile_source(
-            self._model, self.vars, point, self._options, self._compile_kwargs
+            self._model, self._vars, point, self._options, self._compile_kwargs
         )
 
     def begin_chain(self) -> None:
@@ -184,7 +196,7 @@ class ZigZag(ChainAwareStep, metaclass=_StandsForAStep):
 
     def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         if self._stepper is None:
-            reshaped = Layout.of(self._model, self.vars, point) != self._source.returned
+            reshaped = Layout.of(self._model, self._vars, point) != self._source.returned
             if reshaped or not self._source.suits(point):  # New data can do either.
                 self._compile(point)
             tune = (self.warmup_length or None) if self.tune else 0

@@ -15,7 +15,7 @@ from pymc_zigzag.density.runner import Poll
 from pymc_zigzag.density.source import Setup, Source
 from pymc_zigzag.graph.layout import Point
 from pymc_zigzag.process.engine import BoundViolated, Engine
-from pymc_zigzag.process.state import Draws
+from pymc_zigzag.process.state import Draws, Unknowns
 from pymc_zigzag.regions.jumps import Jumps
 from pymc_zigzag.regions.survey import Survey
 from pymc_zigzag.skeleton.paths import Atlas, Departure
@@ -56,8 +56,16 @@ class Chain:
         self.seed = int(copy.deepcopy(rng).integers(2**63))
         # Draws are finished in batches that depend on the clock, so that has its own generator.
         self.finishing = np.random.default_rng([self.seed, 0])
-        self.setting = Setting(source, point, rng, poll, self.ledger, self.notices, self.seed)
+        self.unknowns = Unknowns(source.unknowns(point))
+        self.setting = self._setting(source, point, rng, poll)
         self._setup: Setup | None = None
+
+    def _setting(
+        self, source: Source, point: Point, rng: np.random.Generator, poll: Poll
+    ) -> Setting:
+        return Setting(
+            source, point, rng, poll, self.ledger, self.notices, self.seed, self.unknowns
+        )
 
     def prepare(self) -> Setup:
         """Check the initial point, and do any set-up that the chains share. Returns its cost."""
@@ -77,9 +85,7 @@ class Chain:
         return {name: value for name, value in vars(self).items() if name not in attached}
 
     def attach(self, source: Source, point: Point, rng: np.random.Generator) -> None:
-        self.setting = Setting(
-            source, point, rng, lambda: None, self.ledger, self.notices, self.seed
-        )
+        self.setting = self._setting(source, point, rng, lambda: None)
         for candidate in self.candidates():
             candidate.attach(self.setting)
         if self.warmup and self.warmup.trial:
@@ -96,6 +102,7 @@ class Chain:
     def follow(self, point: Point, moved: bool) -> None:
         """Catch up with changes to the data, to other steps' variables or, if `moved`, to ours."""
         self.setting.point, density = point, self.candidate.density
+        self.unknowns.values[:] = self.setting.source.unknowns(point)
         for other in self.candidates()[1:]:
             other.density.follow(other.engine, point, moved=False)
         output = density.follow(self.engine, point, moved)

@@ -17,13 +17,14 @@ from pymc_zigzag.density.runner import Evaluator
 from pymc_zigzag.density.source import Source
 from pymc_zigzag.graph.canonical import canonical, unknown_ops
 from pymc_zigzag.graph.layout import Layout, Point, quoted
-from pymc_zigzag.graph.logp import logp_of
-from pymc_zigzag.graph.variables import choose_variables
+from pymc_zigzag.graph.logp import Graph, logp_of
+from pymc_zigzag.graph.variables import choose_variables, is_continuous
 from pymc_zigzag.native.compiling import announced, compiling
 from pymc_zigzag.native.jit import require_jit
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.background import in_background
 from pymc_zigzag.process.engine import compile_ahead
+from pymc_zigzag.rewrites.discrete.source import DiscreteSource
 from pymc_zigzag.rewrites.selection.pairs import sticky_variables
 from pymc_zigzag.rewrites.selection.source import StickySource
 from pymc_zigzag.rewrites.subsampling.setup import no_gain
@@ -40,11 +41,11 @@ _log = logging.getLogger("pymc.zigzag")
 
 
 def own_variables(
-    model: Model, variables: Variable | Sequence[Variable] | None, sticky: bool
+    model: Model, variables: Variable | Sequence[Variable] | None, options: Options
 ) -> list[Variable]:
-    """The value variables of a step. With `sticky`, the indicators come after the rest."""
-    if not sticky:
-        return choose_variables(model, variables)
+    """Return the value variables of a step. The discrete ones come after the rest."""
+    if not options.sticky:
+        return choose_variables(model, variables, discrete=not options.subsample)
     chosen, left = sticky_variables(model, variables)
     for name, reason in left.items():
         _log.info("ZigZag leaves '%s' to another step. %s", name, reason)
@@ -62,7 +63,7 @@ def compile_source(
     """`frozen` promises that the model's data will not change."""
     require_jit()
     if options.bound is not None:
-        options.bound.check_size(Layout.of(model, variables, point))
+        options.bound.check_size(Layout.of(model, [*filter(is_continuous, variables)], point))
     with announced(), in_background(type(new_method(options, 1))):
         compile_descent()
         with compiling():
@@ -115,26 +116,38 @@ def _choose(
     if options.sticky:
         source = StickySource(model, variables, point, options, compile_target, compile_kwargs)
         return source, canonical([logp_of(model)])
+    exact = replace(options, subsample=False)
+    base_of = partial(_base, model, variables, exact, compile_target)
     if not options.subsample:
-        return _exact_source(compile_target(variables), options, compile_target)
+        return _exact_source(base_of(Graph(logp := logp_of(model), [logp]), point), base_of)
     split = Split(model, variables, point, options.batch_size)
     if (reason := split.pointless()) is None:
         return SubsampledSource(split, point, options, compile_target, compile_kwargs), split.read
-    plain, read = _exact_source(
-        compile_target(variables, graph=split.whole),
-        replace(options, subsample=False),
-        compile_target,
-    )
+    plain, read = _exact_source(base_of(split.whole, point), base_of)
     plain.notices.append(no_gain(f"{reason}, so it reads all rows"))
     return plain, read
 
 
+def _base(
+    model: Model,
+    variables: Sequence[Variable],
+    options: Options,
+    compile_target: Callable[..., Target],
+    graph: Graph,
+    point: Point,
+) -> Source:
+    if all(map(is_continuous, variables)):
+        return Source(compile_target(variables, point=point, graph=graph), options)
+    return DiscreteSource(model, variables, point, options, graph, compile_target)
+
+
 def _exact_source(
-    target: Target, options: Options, compile_target: Callable[..., Target]
+    base: Source, base_of: Callable[[Graph, Point], Source]
 ) -> tuple[Source, list[Variable]]:
+    options, target = base.options, base.target
     if not options.may_transport:
-        return Source(target, options), []
-    roles = Roles(target.model, target.logp, target.variables, target.layout)
+        return base, []
+    roles = Roles(target.model, base.readable(), target.variables, target.layout, target.held)
     if worth_trying(roles, options):
-        return RecentringSource(target, options, roles, compile_target), [roles.logp]
-    return Source(target, options), [roles.logp]
+        return RecentringSource(base, options, roles, base_of), [roles.logp]
+    return base, [roles.logp]

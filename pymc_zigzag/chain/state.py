@@ -25,7 +25,7 @@ from pymc_zigzag.warmup.candidate import Candidate, Home
 
 # These are stored in another way, or hold nothing from one move to the next.
 _LEFT_OUT = {"coordinates", "in_excess", "log", "trial", "spare", "left", "right", "latest"}
-_LEFT_OUT |= {"candidate", "progress", "tuned", "sticky"}
+_LEFT_OUT |= {"candidate", "progress", "tuned", "sticky", "unknowns"}
 
 
 class OtherModel(ValueError):
@@ -46,6 +46,7 @@ def save(chain: Chain) -> Tree:
         "finishing": chain.finishing.bit_generator.state,
         "ledger": _numbers(chain.ledger) | {"checks": dict(chain.ledger.checks)},
         "health": _numbers(chain.health) | {"met": [cause.name for cause in chain.health.met]},
+        "unknowns": _numbers(chain.unknowns),
         "first_region": chain.first_region,
         "jumps": jumps and _numbers(jumps),
         "candidates": [_save_candidate(candidate) for candidate in chain.candidates()],
@@ -59,6 +60,7 @@ def restore(source: Source, saved: Tree, count: int, record: bool, poll: Poll) -
     chain.seed = chain.setting.seed = saved["seed"]
     chain.count, chain.first_region, chain.has_begun = count, saved["first_region"], True
     chain.finishing = _generator(saved["finishing"])
+    _fill_in(chain.unknowns, saved.get("unknowns", {}))
     chain.candidate, *waiting = (_restore_candidate(chain, own) for own in saved["candidates"])
     chain.engine.process.log.recording = record
     if waiting:

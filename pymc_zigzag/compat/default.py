@@ -11,11 +11,12 @@ from typing import Any
 import pymc as pm
 from pymc.model import Model
 from pymc.sampling import mcmc
-from pymc.step_methods.compound import CompoundStep
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 
 from pymc_zigzag.api.step import ZigZag
+from pymc_zigzag.compat.versions import sample_arguments, steps_in
 from pymc_zigzag.graph.layout import quoted
+from pymc_zigzag.graph.variables import claimed, is_continuous
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.rewrites.selection.pairs import sticky_variables
 
@@ -44,7 +45,7 @@ _blocks: list[dict[str, Any]] = []  # The options of each open block, the innerm
 
 @contextlib.contextmanager
 def as_default(**options: Any) -> Iterator[None]:
-    """Within the block, `pm.sample` chooses ZigZag wherever it would choose NUTS.
+    """Within the block, `pm.sample` chooses ZigZag for NUTS and for its own discrete steps.
 
     It is for libraries that build their model inside `fit`. Arguments for NUTS alone, such as
     `target_accept` and `nuts_sampler`, are ignored, unless `step` has a NUTS of its own. The block
@@ -94,6 +95,12 @@ def _assigning(assign: Callable[..., Any], model: Model, *args: Any, **kwargs: A
     options = _blocks[-1]
     if options.get("sticky"):
         ours = sticky_variables(model, ours)[0]
+    elif not options.get(
+        "subsample"
+    ):  # A step for which the call has arguments keeps its variables.
+        named, claims = sample_arguments().get("kwargs", {}), claimed(model)
+        free = (v for step, own in selected.items() if step.name not in named for v in own)
+        ours = [*ours, *(v for v in free if not (is_continuous(v) or v in claims))]
 
     class Maker:
         """PyMC wants a class, and gives it what was meant for the step of this name."""
@@ -110,7 +117,7 @@ def _assigning(assign: Callable[..., Any], model: Model, *args: Any, **kwargs: A
 
 def _sampling(sample: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """Drop what is meant for NUTS alone. PyMC refuses whatever else it does not know."""
-    if _has_nuts(kwargs.get("step")):
+    if any(isinstance(step, pm.NUTS) for step in steps_in(kwargs.get("step"))):
         return sample(*args, **kwargs)
     ignored = [name for name in kwargs if name in _FOR_NUTS]
     kwargs = {name: value for name, value in kwargs.items() if name not in ignored}
@@ -124,10 +131,3 @@ def _sampling(sample: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     if ignored:
         _log.info("ZigZag stands in for NUTS, and ignores %s.", quoted(ignored))
     return sample(*args, **kwargs)
-
-
-def _has_nuts(step: Any) -> bool:
-    steps = step.methods if isinstance(step, CompoundStep) else step
-    return (
-        any(map(_has_nuts, steps)) if isinstance(steps, list | tuple) else isinstance(step, pm.NUTS)
-    )

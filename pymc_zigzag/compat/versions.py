@@ -14,7 +14,7 @@ from pymc.backends.ndarray import NDArray
 from pymc.distributions.transforms import _default_transform
 from pymc.model import Model
 from pymc.sampling import mcmc
-from pymc.step_methods.compound import BlockedStep
+from pymc.step_methods.compound import BlockedStep, CompoundStep
 from pymc.util import RandomState, get_random_generator, treelist
 from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph.basic import Variable
@@ -55,6 +55,20 @@ def sample_arguments() -> dict[str, Any]:
             return dict(frame.f_locals)
         frame = frame.f_back
     return {}
+
+
+def steps_in(step: Any) -> list[Any]:
+    """List the single steps in what `pm.sample` takes for `step`."""
+    steps = step.methods if isinstance(step, CompoundStep) else step
+    if isinstance(steps, list | tuple):
+        return [single for own in steps for single in steps_in(own)]
+    return [step] if isinstance(step, BlockedStep) else []
+
+
+def variables_of_other_steps(step: BlockedStep) -> set[Variable]:
+    """Return those that the running `pm.sample` was given another kind of step for."""
+    steps = steps_in(sample_arguments().get("step"))
+    return {v for other in steps if not isinstance(other, type(step)) for v in other.vars}
 
 
 class ChainAwareStep(BlockedStep):

@@ -5,18 +5,21 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pytensor.tensor as pt
 from pymc.exceptions import SamplingError
 from pymc.model import Model
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_zigzag.compiler.compiled import Call, Compiled
+from pymc_zigzag.graph.canonical import like
 from pymc_zigzag.graph.indexing import check_indices
 from pymc_zigzag.graph.interpreter import Values
 from pymc_zigzag.graph.jumps import JumpSearch
 from pymc_zigzag.graph.layout import Layout, Point
 from pymc_zigzag.graph.logp import Graph, logp_of, shared_data, simplified, with_gradient
 from pymc_zigzag.graph.missing import advice_on_nan
+from pymc_zigzag.graph.rewriting import rebuilt
 
 
 class Jump(NamedTuple):
@@ -49,23 +52,30 @@ class Target:
         self._suits, self._suited = graph.suits, self.data()
         self.logp, *extras = simplified([graph.logp, *graph.extras], model if frozen else None)
         self._zeros = shapes = self.layout.split(np.zeros(self.layout.size))
-        x, outputs = with_gradient(self.logp, model, variables, shapes, extras)
+        x, outputs = with_gradient(self.logp, model, variables, shapes, extras, graph.has_voids)
+        self.held, own = list(graph.held), list(graph.inputs)
+        given = [np.ones(variable.type.shape) for variable in own]
+        if self.held:
+            discrete = Layout.of(model, self.held, point)
+            own.append(z := pt.tensor(dtype="int64", shape=(discrete.size,)))
+            given.append(discrete.flatten(point))
+            parts = (z[span].reshape(block.shape) for block, span in discrete.spans)
+            outputs = rebuilt(outputs, given={v: like(v, next(parts)) for v in self.held})
         used = set(graph_inputs(outputs))
         self.others = [value for value in model.value_vars if value in used]
         dtypes = [block.dtype for block in self.layout.blocks] + [outputs[0].dtype]
         if any(getattr(source.type, "dtype", "") == "float32" for source in used if source.name):
             dtypes.append(x.dtype)
         self.precision = max(float(np.finfo(dtype).eps) for dtype in dtypes)
-        inputs = [x, *self.others, *graph.inputs]
+        inputs = [x, *self.others, *own]
         example = [self.layout.flatten({**shapes, **point}), *(point[v.name] for v in self.others)]
-        example += [np.ones(variable.type.shape) for variable in graph.inputs]
-        self.compiled = Compiled(model, inputs, outputs, compile_kwargs, example)
+        self.compiled = Compiled(model, inputs, outputs, compile_kwargs, example + given)
 
     def find_jump(self, point: Point) -> Jump:
         """Search the graph for a jump in logp, with the present data."""
         own = self.layout.split(self.layout.flatten(self._zeros | dict(point))).values()
         given = dict(zip(self.variables, own, strict=True))
-        given |= {variable: np.asarray(point[variable.name]) for variable in self.others}
+        given |= {v: np.asarray(point[v.name]) for v in self.others + self.held}
         search = JumpSearch()
         began = time.perf_counter()
         found = search.find(self.logp, self.variables, given)

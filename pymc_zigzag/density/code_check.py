@@ -10,7 +10,7 @@ class CodeCheck(Check):
 
     def test(self, scene: Scene, moment: Moment) -> Fault | None:
         density = scene.density
-        call = density.binding.call
+        call = density.innermost.binding.call
         if (program := call.program) is None or moment in (Moment.GLANCE, Moment.WINDOW):
             return None
         passes = program.cost_in_numpy / (program.cost + Method.upkeep(0))

@@ -9,7 +9,7 @@ from pymc_zigzag.maps.reparameterization import IDENTITY, Reparameterization
 from pymc_zigzag.native.foreign import Random
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.engine import Engine
-from pymc_zigzag.process.state import Draws
+from pymc_zigzag.process.state import Draws, Unknowns
 from pymc_zigzag.regions.parts import Part
 from pymc_zigzag.tuning.adaptation import Adaptation
 from pymc_zigzag.tuning.windows import Windows
@@ -24,6 +24,7 @@ class Density:
     """
 
     noisy = False  # Whether each gradient is a fresh estimate.
+    is_conditional = False  # Whether it changes as discrete unknowns move.
     reparameterization: Reparameterization = IDENTITY  # It starts from the engine's coordinates.
 
     def __init__(self, binding: Binding) -> None:
@@ -37,8 +38,13 @@ class Density:
         """Whether it is the model's exact logp, in the model's own coordinates."""
         return self.reparameterization.is_identity and not self.noisy
 
-    def draw_from(self, random: Random) -> None:
-        """Take the generator for any noise in the gradient."""
+    @property
+    def innermost(self) -> "Density":
+        """This is the density beneath any transport."""
+        return self
+
+    def draw_from(self, random: Random, unknowns: Unknowns | None = None) -> None:
+        """Take a chain's generator, for any noise in the gradient, and its discrete `unknowns`."""
 
     def set_up(self, engine: Engine) -> None:
         """Give a method that has just been launched what it needs to know of this density."""
@@ -91,4 +97,4 @@ class Density:
     def finish(self, draws: Draws, rng: np.random.Generator) -> None:
         """Turn the engine's draws into the model's, in place."""
         if not self.reparameterization.is_identity:
-            draws.stats["lp"] += self.reparameterization.forward(draws.x)
+            draws.stats["lp"] += self.reparameterization.forward(draws.x[:, : self.layout.size])

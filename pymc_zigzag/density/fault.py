@@ -11,6 +11,7 @@ class Cause(Enum):
     CAP = auto()  # It has taken a draw early, at `max_grad`.
     WRONG_CODE = auto()  # Our machine code disagrees with NumPy.
     WRONG_REWRITE = auto()  # A rewrite disagrees with the model.
+    WRONG_FACTORS = auto()  # What was read of the discrete unknowns does.
     FAR = auto()  # It has left the region that the centre of `subsample` serves.
 
     @property

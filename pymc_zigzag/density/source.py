@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from pytensor.graph.basic import Variable
 from scipy import sparse
 
 from pymc_zigzag.base.notices import Notice
@@ -27,14 +28,20 @@ class Setup(NamedTuple):
     n_passes: float = 0.0  # Further passes over the data, which count in the first kept draw.
 
 
-class Offer(NamedTuple):
-    """Another map, which warm-up may try."""
+class Rival(NamedTuple):
+    """Another plan or another method, which warm-up may try."""
 
     name: str
     plan: AnyPlan
     cost: float  # The operations of one gradient.
     least_gradients: float  # An effective sample takes at least so many.
     margin: float  # The factor by which it must be the cheaper.
+    outlay: float = 0.0  # It takes so many operations to compile, if it has a graph of its own.
+
+    @property
+    def bar(self) -> float:
+        """This is the work per effective sample that it could not beat."""
+        return self.least_gradients * self.cost * self.margin
 
 
 def digest(arrays: Iterable[Any]) -> str:
@@ -79,6 +86,18 @@ class Source:
 
     def open(self, point: Point, plan: AnyPlan = None) -> Density:
         return Density(Binding(self.target, point))
+
+    def readable(self) -> Variable:
+        """Return the logp that a transport is to read."""
+        return self.target.logp
+
+    def unknowns(self, point: Point) -> np.ndarray:
+        """Return the flat values of the discrete variables that the density itself draws."""
+        return np.zeros(0, np.int64)
+
+    def typical(self, point: Point) -> Point:
+        """Put in values of those variables that are usual in the posterior."""
+        return point
 
     def cost(self) -> float:
         """Return the operations of a plain gradient, roughly."""
@@ -128,12 +147,12 @@ class Source:
     def restore(self, saved: Tree) -> AnyPlan:
         return None
 
-    def other_maps(self, plan: AnyPlan) -> list[Offer]:
+    def rivals(self, plan: AnyPlan) -> list[Rival]:
         return []
 
-    def check(self, plan: AnyPlan, seed: int) -> Check | None:
-        """What checks one chain's density, if that is a rewrite of the model."""
-        return None
+    def checks(self, plan: AnyPlan, seed: int) -> list[Check]:
+        """List the checks of one chain's density, if that is a rewrite of the model."""
+        return []
 
     def mend(self, scene: Scene, fault: Fault, poll: Poll) -> Setup:
         """Another plan, for a chain whose check has failed in warm-up; or else a refusal."""

@@ -58,9 +58,11 @@ def _named_sources(variables: Sequence[Variable]) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def guard_moving_indices(output: Variable, variables: Sequence[Variable]) -> Variable:
+def guard_moving_indices(
+    outputs: Sequence[Variable], variables: Sequence[Variable]
+) -> list[Variable]:
     """Check in the graph those indices that depend on `variables`, as no one point vouches for."""
-    return _guarded([output], variables, [])[0]
+    return _guarded(outputs, variables, [])
 
 
 def _guarded(

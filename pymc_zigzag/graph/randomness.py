@@ -18,6 +18,15 @@ def is_random(graph: Variable) -> bool:
     return any(isinstance(source.type, RandomType) for source in graph_inputs([graph]))
 
 
+def refuse_random(outputs: Sequence[Variable]) -> None:
+    if any(map(is_random, outputs)):
+        raise ValueError(
+            "The model's logp is random, as with pm.Minibatch or pm.Simulator, and Zig-Zag needs "
+            "its exact gradient. For pm.Minibatch pass `subsample=True`, or write the model on all "
+            "its rows; otherwise use pm.sample_smc."
+        )
+
+
 def with_shapes_inferred(outputs: Sequence[Variable]) -> list[Variable]:
     """Remove the draws that are made for their shape alone, as in `pm.logp` of a mixture."""
     return [rebuilt([graph], _blanked)[0] if is_random(graph) else graph for graph in outputs]

@@ -31,6 +31,7 @@ from pymc_zigzag.process.state import (
     EXCESS_FAILED,
     GOING,
     MODEL_FAILED,
+    PAUSED,
     Evaluation,
     Process,
 )
@@ -122,7 +123,7 @@ def move(process: Process, state: Adjusted) -> int:
     state.n_in_draw += 1
     is_due = (state.n_in_draw + 0.5) * state.length >= process.interval
     if not is_due and process.draw_cost + 2 <= process.max_grad:
-        return GOING
+        return PAUSED if process.stretch < math.inf else GOING
     process.tally.adjusted, state.n_in_draw = True, 0
     process.tally.reached_max_grad |= not is_due
     return DRAW_DUE

@@ -127,6 +127,11 @@ class Engine:
             raise self.process.model.failure()
         return self.anchor.output
 
+    def redraw_unknowns(self) -> np.ndarray:
+        """Draw the discrete unknowns again, in a warm-up, and return what the model then says."""
+        self.process.unknowns.is_due = self.process.unknowns.is_tuning = True
+        return self.reevaluate()
+
     def whiten(self, whitening: Whitening) -> None:
         """Go on from the same place in new coordinates, whose origin it is."""
         anchor, old = self.anchor, self.whitening

@@ -11,7 +11,8 @@ from pymc_zigzag.maps.whitening import Whitening
 from pymc_zigzag.native.foreign import call_move, copy_vector
 from pymc_zigzag.native.jit import Address, entry, inner
 from pymc_zigzag.native.structs import Struct
-from pymc_zigzag.process.state import DRAW_DUE, GOING, Draws, Process
+from pymc_zigzag.process.evaluation import evaluate
+from pymc_zigzag.process.state import DRAW_DUE, GOING, MODEL_FAILED, PAUSED, Draws, Process
 
 # A sound run misses a switch now and then. A draw is in trouble if it misses more than this many,
 # plus this share of those that it makes.
@@ -78,6 +79,11 @@ def run(
         status = call_move(move, process, method)
         if status > DRAW_DUE:
             return row, status
+        if status >= PAUSED and len(process.unknowns.values):
+            process.n_pauses += 1
+            process.unknowns.is_due, process.unknowns.is_tuning = True, process.tuning
+            if not evaluate(process, process.anchor):
+                return row, MODEL_FAILED
         if status == DRAW_DUE:
             _record(process, draws, row)
             row += 1
@@ -89,6 +95,9 @@ def run(
 def _record(process: Process, draws: Draws, row: int) -> None:
     anchor, tally, stats = process.anchor, process.tally, draws.stats[row]
     copy_vector(anchor.x, draws.x[row])
+    for i in range(len(process.unknowns.values)):
+        draws.x[row, len(anchor.x) + i] = process.unknowns.values[i]
+    draws.lp_offset[row] = process.unknowns.lp_offset
     if len(draws.gradient):
         for i in range(len(anchor.x)):
             draws.gradient[row, i] = -anchor.output[i + 1]
@@ -106,4 +115,4 @@ def _record(process: Process, draws: Draws, row: int) -> None:
     is_cut_short = stats.reached_max_grad and not stats.adjusted  # A shorter trajectory is exact.
     stats.diverging = is_astray or is_cut_short or stats.n_discontinuities > 0
     process.n_evaluations += process.draw_cost
-    process.draw_cost, process.since_draw = 0, 0.0
+    process.draw_cost, process.n_pauses, process.since_draw = 0, 0, 0.0

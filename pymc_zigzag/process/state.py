@@ -4,6 +4,7 @@ It is changed in place, so a kernel can pause after any evaluation of the model,
 copied or pickled.
 """
 
+import math
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -12,8 +13,10 @@ from pymc_zigzag.maps.whitening import Coordinates, Whitening
 from pymc_zigzag.native.foreign import Foreign, Random
 from pymc_zigzag.native.structs import Integers, Struct, Vector
 
-# How a move ends. After TURNED_BACK, the particle has met a wall or a jump.
-GOING, TURNED_BACK, DRAW_DUE, MODEL_FAILED, EXCESS_FAILED, BOUND_VIOLATED, LOG_OVERFLOW = range(7)
+# How a move ends. After TURNED_BACK, the particle has met a wall or a jump. After PAUSED, and
+# before a draw, any discrete unknowns are drawn again.
+GOING, TURNED_BACK, PAUSED, DRAW_DUE = range(4)
+MODEL_FAILED, EXCESS_FAILED, BOUND_VIOLATED, LOG_OVERFLOW = range(4, 8)
 
 
 class Tally(Struct):
@@ -85,6 +88,19 @@ class SwitchLog(Struct):
         super().__init__(time=np.zeros(capacity), coordinate=np.zeros(capacity, np.int32))
 
 
+class Unknowns(Struct):
+    """A chain's discrete unknowns. The density draws them again at the call for which it is due."""
+
+    values: Integers
+    reach: Vector  # The usual length of each entry's Metropolis steps.
+    is_due: bool
+    is_tuning: bool
+    lp_offset: float  # This is the model's logp at these values, less the density's.
+
+    def __init__(self, values: np.ndarray) -> None:
+        super().__init__(values=np.array(values, np.int64), reach=np.ones(len(values)))
+
+
 class Process(Struct):
     particle: Particle
     log: SwitchLog
@@ -93,6 +109,7 @@ class Process(Struct):
     spare: Evaluation  # Room for any other point.
     coordinates: Coordinates
     tally: Tally
+    unknowns: Unknowns
 
     model: Foreign
     precision: float  # The model's machine epsilon.
@@ -103,6 +120,8 @@ class Process(Struct):
     excess_scale: float  # It converts the function's units to those of process time.
 
     interval: float  # The process time between draws.
+    stretch: float = math.inf  # The process time between pauses.
+    n_pauses: int  # There have been so many since the last draw.
     max_grad: int
     tuning: bool
     time: float  # This is the process time at the anchor.
@@ -110,10 +129,11 @@ class Process(Struct):
     draw_cost: int  # The evaluations since the last draw.
     n_evaluations: int  # The draws have taken so many since warm-up last set it to 0.
 
-    unpickled = ("model", "random", "excess_function", "tally")
+    unpickled = ("model", "random", "excess_function", "tally", "unknowns")
 
     def __init__(self, size: int) -> None:
         super().__init__(particle=Particle(size), log=SwitchLog(size), tally=Tally())
+        self.unknowns = Unknowns(np.zeros(0))
         self.in_excess = np.arange(size, dtype=np.int64)
         self.anchor, self.trial, self.spare = (Evaluation(size) for _ in range(3))
         self.coordinates = Coordinates(Whitening.diagonal(np.zeros(size), np.ones(size)))
@@ -122,15 +142,17 @@ class Process(Struct):
 class Draws(NamedTuple):
     """Rows for a kernel to fill."""
 
-    x: np.ndarray
+    x: np.ndarray  # Any discrete unknowns follow the coordinates.
     stats: np.ndarray
     time: np.ndarray
+    lp_offset: np.ndarray  # See `Unknowns`.
     gradient: np.ndarray  # Warm-up needs the gradient of -logp in x. With no rows it is not kept.
 
     @classmethod
     def empty(cls, rows: int, size: int, gradients: bool = False) -> "Draws":
         gradient = np.empty((rows if gradients else 0, size))
-        return cls(np.empty((rows, size)), np.zeros(rows, STATS), np.empty(rows), gradient)
+        stats = np.zeros(rows, STATS)
+        return cls(np.empty((rows, size)), stats, np.empty(rows), np.zeros(rows), gradient)
 
     def rows(self, start: int, stop: int) -> "Draws":
         return Draws(*(array[start:stop] for array in self))

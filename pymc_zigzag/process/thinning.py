@@ -40,6 +40,7 @@ from pymc_zigzag.process.state import (
     GOING,
     LOG_OVERFLOW,
     MODEL_FAILED,
+    PAUSED,
     Process,
 )
 
@@ -102,7 +103,7 @@ def stride(process: Process, state: Thinning) -> int:
 @inline
 def horizon(process: Process, bound: RateBound) -> float:
     """Begin a stride, and return the longest that it may be."""
-    return min(_until_draw(process), start_from_anchor(process, bound))
+    return min(_until_stop(process), start_from_anchor(process, bound))
 
 
 @inner
@@ -166,11 +167,13 @@ def accept_or_reject(process: Process, candidate: CandidateSwitch) -> None:
 @inline
 def arrive(process: Process, search: Search, time: float) -> int:
     """End a stride, with the trial point as the next anchor."""
-    due = time >= _until_draw(process)
+    due = time >= _until_stop(process)
     if due and search.has_met_any:
         refresh(process)
     settle(process, process.trial, time)
-    return DRAW_DUE if due else GOING
+    if not due:
+        return GOING
+    return PAUSED if _next_pause(process) < process.interval else DRAW_DUE
 
 
 @inline
@@ -183,8 +186,13 @@ def capped(process: Process, status: int) -> int:
 
 
 @inline
-def _until_draw(process: Process) -> float:
-    return max(process.interval - process.since_draw, 0.0)
+def _next_pause(process: Process) -> float:
+    return (process.n_pauses + 1) * process.stretch
+
+
+@inline
+def _until_stop(process: Process) -> float:
+    return max(min(process.interval, _next_pause(process)) - process.since_draw, 0.0)
 
 
 @inner

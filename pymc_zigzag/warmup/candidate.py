@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_zigzag.base.checks import checked_excess_rates
 from pymc_zigzag.base.notices import Notice
-from pymc_zigzag.density.check import AnyPlan, Check, Moment, Scene
+from pymc_zigzag.density.check import AnyPlan, Moment, Scene
 from pymc_zigzag.density.code_check import CodeCheck
 from pymc_zigzag.density.fault import Fault
 from pymc_zigzag.density.ledger import Ledger
@@ -24,7 +24,7 @@ from pymc_zigzag.process.adjusted import Adjusted
 from pymc_zigzag.process.engine import Engine
 from pymc_zigzag.process.kernel import Method
 from pymc_zigzag.process.noisy import NoisyThinning
-from pymc_zigzag.process.state import Draws
+from pymc_zigzag.process.state import Draws, Unknowns
 from pymc_zigzag.process.stated import StatedThinning
 from pymc_zigzag.process.sticky import Sticky
 from pymc_zigzag.process.thinning import Thinning
@@ -58,6 +58,7 @@ class Setting:
     ledger: Ledger
     notices: list[Notice]
     seed: int  # For the checks, which must leave the chain's generator alone.
+    unknowns: Unknowns
 
     def take(self, setup: Setup) -> AnyPlan:
         """Pay for a set-up, pass on its notices, and return its plan."""
@@ -88,8 +89,7 @@ class Candidate:
         self.engine = Engine(self.layout.size)
         self.engine.method = new_method(self.options, self.layout.size, adjusted)
         self.engine.process.interval = self.options.interval or SHORTEST_INTERVAL
-        checks = source.check(plan, setting.seed), CodeCheck(setting.seed), ThinningCheck()
-        self.checks: list[Check] = list(filter(None, checks))
+        self.checks = [*source.checks(plan, setting.seed), CodeCheck(setting.seed), ThinningCheck()]
         self.attach(setting)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -105,7 +105,8 @@ class Candidate:
         size, rate, excess = self.layout.size, self.options.excess_rate, None
         if callable(rate):
             excess = Callback(functools.partial(checked_excess_rates, rate), size, size)
-        density.draw_from(random := Random.of(setting.rng))
+        density.draw_from(random := Random.of(setting.rng), setting.unknowns)
+        self.engine.process.unknowns = setting.unknowns
         tally = setting.ledger.tally
         self.engine.link(density.foreign, density.target.precision, random, tally, excess)
 
@@ -159,6 +160,8 @@ class Candidate:
     def _tune_from(self, x: np.ndarray, top: np.ndarray, start: Start | None = None) -> Start:
         adaptation = self.density.adaptation(self.options)
         start = start or adaptation.start(self.runner.evaluate, x, top, self.setting.rng)
+        if self.density.is_conditional:  # The unknowns have yet to reach the posterior.
+            start = start._replace(gaussian=False)
         self.tuner = Tuner(self.options, self.layout, adaptation, self.engine, start)
         places = start.whitening.centre, (start.hill or start.whitening).centre
         self.home = Home(*map(self.density.to_plain, places))
@@ -226,6 +229,7 @@ class Candidate:
 
     def finish(self, draws: Draws, rng: np.random.Generator) -> None:
         """Turn the engine's draws into the model's, in place."""
+        draws.stats["lp"] += draws.lp_offset
         if self.part:
             x = self.density.target_position(draws.x[:, : self.layout.size])
             draws.stats["lp"] -= self.part.log_share(x)

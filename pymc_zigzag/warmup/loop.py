@@ -13,6 +13,7 @@ import numpy as np
 from pymc_zigzag.base.notices import Notice
 from pymc_zigzag.density.check import Moment
 from pymc_zigzag.density.fault import Cause, Fault
+from pymc_zigzag.density.source import Rival
 from pymc_zigzag.process.state import Draws
 from pymc_zigzag.tuned import TUNED
 from pymc_zigzag.tuning.pace import SHORTEST_INTERVAL
@@ -195,7 +196,7 @@ class Warmup:
             return False
         if candidate.tuner.windows.settled < _FEWEST_DRAWS:
             return False
-        return all(rival.is_of_map for rival in self._rivals(candidate))
+        return not any(map(trials.is_of_method, self._rivals(candidate)))
 
     def _draws_left(self) -> float:
         """The draws until the last fit."""
@@ -230,7 +231,7 @@ class Warmup:
             is_due = windows.count == windows.end >= _FIRST_SCALES
         return is_due and self._may_give_way(candidate) and candidate.is_at_its_cap()
 
-    def _rivals(self, candidate: Candidate) -> list[trials.Rival]:
+    def _rivals(self, candidate: Candidate) -> list[Rival]:
         if candidate.tuner.windows.is_searching or self.is_scouting:
             return []
         barred = {THINNING: np.inf} if self.must_adjust else {}
@@ -243,14 +244,14 @@ class Warmup:
         budget = TUNED.trial_share * candidate.setting.ledger.operations
         is_last_chance = self._draws_left() - candidate.tuner.windows.next_length() < trials.LENGTH
         for rival in self._rivals(candidate):
-            if rival.price > budget and (rival.is_of_map or not is_last_chance):
+            if trials.price(rival) > budget and not (is_last_chance and trials.is_of_method(rival)):
                 continue
             self.works[rival.name] = np.inf
             trial = Trial(candidate, rival, budget)
-            if rival.is_of_map:
-                new = candidate.with_plan(rival.plan, rival.is_adjusted)
+            if trial.is_of_map:
+                new = candidate.with_plan(rival.plan, candidate.may_race or candidate.is_adjusted)
             else:
-                new = candidate.with_method(rival.is_adjusted)
+                new = candidate.with_method(rival.name == ADJUSTED)
             if np.isfinite(new.engine.anchor.output).all():
                 self.trial = trial
                 return self._go_on_with_trial(trial, new)
@@ -300,9 +301,10 @@ def _move(candidate: Candidate, draws: Draws, may_give_way: bool) -> int:
     periods = [check.glance for check in candidate.checks]
     periods += [_GLANCE] * (may_give_way and candidate.layout.size >= _MANY)
     glances = (period - windows.count % period for period in periods)
-    made = candidate.runner.run(room, min(len(room.x), len(draws.x), *glances))
-    draws.x[:made, : candidate.layout.size] = room.x[:made]
-    draws.stats[:made] = room.stats[:made]
+    most = min(len(room.x), len(draws.x), *glances)
+    made = candidate.runner.run(draws._replace(gradient=room.gradient), most)
+    room.x[:made] = draws.x[:made, : candidate.layout.size]
+    room.stats[:made] = draws.stats[:made]
     if made:
         windows.add(made, candidate.engine.process.interval)
         candidate.watch(draws.rows(0, made), tuning=True)
@@ -311,8 +313,9 @@ def _move(candidate: Candidate, draws: Draws, may_give_way: bool) -> int:
 
 def _stay(candidate: Candidate, draws: Draws) -> int:
     """Repeat the last draw, at no cost."""
-    anchor = candidate.engine.anchor
-    draws.x[:, : candidate.layout.size] = anchor.x
+    anchor, unknowns = candidate.engine.anchor, candidate.setting.unknowns
+    row = np.append(anchor.x, unknowns.values)
+    draws.x[:, : len(row)], draws.lp_offset[:] = row, unknowns.lp_offset
     draws.stats[:] = 0
     draws.stats["lp"] = anchor.output[0]
     draws.stats["adjusted"] = candidate.is_adjusted

@@ -21,10 +21,12 @@ _NO_GRADIENT = (
 def place(engine: Engine, density: Density, point: Point, rng: np.random.Generator) -> Point:
     """Go to `point`, and return where the chain is.
 
-    Where there is no density, the variables that PyMC started by default are jittered as they are
-    for NUTS. What the user gave stays as given.
+    Where there is no density, discrete unknowns move until there is one. Failing that, the
+    continuous variables that PyMC started by default are jittered as they are for NUTS.
     """
     output = engine.place(density.position(point)).copy()
+    for _ in range(_RETRIES if len(engine.process.unknowns.values) else 0):
+        output = output if np.isfinite(output[0]) else engine.redraw_unknowns().copy()
     if np.isfinite(output).all():
         return point
     layout, tried = density.initial_layout, point

@@ -4,11 +4,9 @@ A rival is tried only if at its best it would beat the work that has been measur
 take a share of the work so far. Costs are counts of operations, so no clock has a say.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from pymc_zigzag.density.check import AnyPlan
+from pymc_zigzag.density.source import Rival
 from pymc_zigzag.process.adjusted import Adjusted
 from pymc_zigzag.process.thinning import Thinning
 from pymc_zigzag.tuned import TUNED
@@ -26,27 +24,14 @@ _MOST_GAIN = 3  # Another method seldom saves more than this factor, where a map
 _LEAST_TIME = 2.5  # No effective sample takes less process time.
 
 
-class Rival(NamedTuple):
-    name: str
-    plan: AnyPlan
-    is_adjusted: bool
-    cost: float  # The operations of one gradient.
-    least_gradients: float  # An effective sample takes at least so many.
-    margin: float  # The factor by which it must be the cheaper.
+def is_of_method(rival: Rival) -> bool:
+    return rival.name in (ADJUSTED, THINNING)
 
-    @property
-    def is_of_map(self) -> bool:
-        return self.name not in (ADJUSTED, THINNING)
 
-    @property
-    def bar(self) -> float:
-        """The work per effective sample that it could not beat."""
-        return self.least_gradients * self.cost * self.margin
-
-    @property
-    def price(self) -> float:
-        """The operations that the shortest trial is likely to take."""
-        return (sum(_TUNING_WINDOWS) + _FEWEST_DRAWS) * self.least_gradients * self.cost
+def price(rival: Rival) -> float:
+    """Return the operations that the shortest trial is likely to take."""
+    draws = sum(_TUNING_WINDOWS) + _FEWEST_DRAWS
+    return rival.outlay + draws * rival.least_gradients * rival.cost
 
 
 def latest_run(candidate: Candidate) -> Stretch:
@@ -71,16 +56,15 @@ def promising_rivals(candidate: Candidate, works: dict[str, float]) -> list[Riva
     if candidate.may_race and not candidate.is_adjusted:
         cost = without_method + Adjusted.upkeep(size)
         rivals.append(
-            Rival(ADJUSTED, candidate.plan, True, cost, _BEST_WITH_MOMENTUM, TUNED.method_margin)
+            Rival(ADJUSTED, candidate.plan, cost, _BEST_WITH_MOMENTUM, TUNED.method_margin)
         )
     elif candidate.may_race and works.get(THINNING) != np.inf and not engine.method.has_met_walls():
         cost = without_method + Thinning.upkeep(size)
         least = tuner.misfit(engine).rate * max(tuner.pace.memory / 2, _LEAST_TIME)
-        rivals.append(Rival(THINNING, candidate.plan, False, cost, least, TUNED.method_margin))
-    is_adjusted = candidate.may_race or candidate.is_adjusted
-    for offer in candidate.setting.source.other_maps(candidate.plan):
-        cost = offer.cost + Adjusted.upkeep(size)
-        rivals.append(Rival(offer.name, offer.plan, is_adjusted, cost, *offer[3:]))
+        rivals.append(Rival(THINNING, candidate.plan, cost, least, TUNED.method_margin))
+    for rival in candidate.setting.source.rivals(candidate.plan):
+        if not (candidate.part and rival.outlay):  # All parts must be of one graph.
+            rivals.append(rival._replace(cost=rival.cost + Adjusted.upkeep(size)))
 
     draw = candidate.cost * tuner.gradients_per_kept_draw(engine)
     work = draw * max(tuner.pace.memory / tuner.pace.kept or _USUAL_MEMORY, 1)  # It errs upwards.
@@ -89,10 +73,10 @@ def promising_rivals(candidate: Candidate, works: dict[str, float]) -> list[Riva
         (work,) = work_per_sample([latest_run(candidate)], candidate.layout)
     promising = [rival for rival, bar in zip(rivals, bars, strict=True) if bar < work]
     # Another map must also beat what this one may yet gain by another method.
-    gain = max([work / rival.bar for rival in promising if not rival.is_of_map], default=1)
+    gain = max([work / rival.bar for rival in promising if is_of_method(rival)], default=1)
     gain = min(gain, _MOST_GAIN)
-    promising = [r._replace(margin=r.margin * gain) if r.is_of_map else r for r in promising]
-    return sorted(promising, key=lambda rival: rival.price)
+    promising = [r if is_of_method(r) else r._replace(margin=r.margin * gain) for r in promising]
+    return sorted(promising, key=price)
 
 
 class Trial:
@@ -102,7 +86,7 @@ class Trial:
         self.incumbent, self.run = incumbent, latest_run(incumbent)
         self.name, self.margin, self.budget = rival.name, rival.margin, budget
         (self.work,) = work_per_sample([self.run], incumbent.layout)
-        self.is_of_map = rival.is_of_map
+        self.is_of_map = not is_of_method(rival)
         self.lengths = list(_TUNING_WINDOWS)
         self.is_measuring = False
         self.is_capped = False  # Thinning at its cap has not even shown what a draw would cost.

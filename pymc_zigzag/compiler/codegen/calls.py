@@ -14,8 +14,8 @@ from pymc_zigzag.compat.versions import is_dense
 from pymc_zigzag.compiler.codegen.preparation import prepared
 from pymc_zigzag.compiler.literals import may_be_data
 from pymc_zigzag.compiler.whole import with_numba
-from pymc_zigzag.graph.axes import is_mask
-from pymc_zigzag.graph.ops import Kind, core_meaning, core_op, is_float, op_name, scalar_op
+from pymc_zigzag.graph.entries import may_change_shape
+from pymc_zigzag.graph.ops import Kind, core_meaning, core_op, scalar_op
 
 
 class Unsupported(Exception):
@@ -39,7 +39,7 @@ class Calls:
                 inputs = [ps.get_scalar_type(dtype)() for dtype in dtypes]
                 self._addresses[key] = entry_for_scalars(self._compile(inputs, [op(*inputs)]))
             return self._addresses[key]
-        if _may_change_shape(node, moving):
+        if may_change_shape(node, moving):  # The call checks its shapes as well.
             raise Unsupported(f"the shape of {node.op} may depend on the point")
         if (key := (node, *(source in moving for source in node.inputs))) not in self._addresses:
             pairs = {source: _stand_in(source, node) for source in self.arguments(node)}
@@ -70,21 +70,3 @@ def _stand_in(source: Variable, node: Apply) -> tuple[Variable, Variable]:
     keeps_type = isinstance(core_op(node), HasInnerGraph) or core_meaning(node).kind is Kind.OPAQUE
     array = source.type() if keeps_type else pt.tensor(dtype=source.dtype, shape=shape)
     return array, array
-
-
-def _may_change_shape(node: Apply, moving: Collection[Variable]) -> bool:
-    """The call checks its shapes as well, for an Op that this does not foresee."""
-    if not all(is_dense(v) or isinstance(v.type, ps.ScalarType) for v in node.outputs):
-        return True
-    whole_numbers = [v for v in node.inputs if v in moving and not is_float(v)]
-    kind = core_meaning(node).kind
-    if kind in (Kind.READ, Kind.WRITE):
-        slices = [s for s in getattr(core_op(node), "idx_list", ()) if isinstance(s, slice)]
-        is_cut = any(cut != slice(None) for cut in slices)
-        return any(is_cut or is_mask(v) for v in whole_numbers if v is not node.inputs[0])
-    if kind in (Kind.ENTRYWISE, Kind.CHECK, Kind.REDUCTION, Kind.RUNNING, Kind.DOT):
-        return False
-    if op_name(node) == "PivotToPermutations":
-        return False
-    stops_early = getattr(getattr(node.op, "info", None), "as_while", False)
-    return bool(whole_numbers) or stops_early or op_name(node) in ("Nonzero", "Unique", "ARange")

@@ -10,7 +10,14 @@ from pymc_zigzag.compiler.codegen.functions import FUNCTIONS, NEUTRAL
 from pymc_zigzag.compiler.codegen.lanes import DOUBLE, WORD, Lanes, vector
 from pymc_zigzag.compiler.codegen.memory import LIBERTIES, Memory, Row, Tile
 from pymc_zigzag.compiler.codegen.schedule import Loop, Repeated, Schedule, Tiled
-from pymc_zigzag.compiler.codegen.statements import Access, Buffer, NodeCall, Operand, Statement
+from pymc_zigzag.compiler.codegen.statements import (
+    REQUIRE,
+    Access,
+    Buffer,
+    NodeCall,
+    Operand,
+    Statement,
+)
 from pymc_zigzag.compiler.codegen.tiling import Pass
 from pymc_zigzag.compiler.literals import is_literal
 from pymc_zigzag.native.foreign import EVALUATIONS
@@ -59,6 +66,12 @@ def _call(step: NodeCall, memory: Memory) -> None:
     builder, pointer = memory.builder, DOUBLE.as_pointer()
     for access in step.reads + step.writes:
         memory.start_of(access.buffer)
+    if step.address == REQUIRE:
+        holds = builder.load(memory.start_of(step.reads[0].buffer))
+        with builder.if_then(builder.fcmp_ordered("==", holds, DOUBLE(0)), likely=False):
+            builder.store(WORD(0), _evaluations(memory))
+            builder.ret_void()
+        return
     if step.is_fortran:
         signature = ir.FunctionType(ir.VoidType(), [pointer] * len(step.operands))
         callee, table = memory.pointer_to(step.address, signature), memory.pointer_to(step, pointer)

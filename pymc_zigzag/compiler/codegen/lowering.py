@@ -12,6 +12,7 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.blockwise import Blockwise
 
+from pymc_zigzag.compiler.codegen import lookups
 from pymc_zigzag.compiler.codegen.calls import Calls, Unsupported
 from pymc_zigzag.compiler.codegen.cost import cost_of_node
 from pymc_zigzag.compiler.codegen.functions import FUNCTIONS, LOGICAL, NEUTRAL
@@ -70,7 +71,7 @@ class Lowering:
         """Make the steps that lead to `outputs`, and return NumPy's values of these."""
         nodes, leaves = list(toposort(outputs)), list(graph_inputs(outputs))
         for single in [variable for variable in self.held if variable.dtype == "float32"]:
-            self._hold(single, self._computed("ToSinglePrecision", [self.held[single]]))
+            self._hold(single, self.computed("ToSinglePrecision", [self.held[single]]))
         self.values |= {v: leaf_value(v) for v in leaves if v not in self.values}
         self.may_change = descendants(nodes, (v for v in leaves if not isinstance(v, Constant)))
         last_use = {v: node for node in nodes for v in node.inputs if v not in outputs}
@@ -98,7 +99,7 @@ class Lowering:
         rules: dict[Kind, Callable[[Apply], Results]] = {
             Kind.MOVE: self._move,
             Kind.READ: self._move,
-            Kind.CHECK: self._move,
+            Kind.CHECK: self._check,
             Kind.WRITE: self._write,
             Kind.REDUCTION: self._reduce,
             Kind.DOT: self._dot,
@@ -110,10 +111,10 @@ class Lowering:
                 self._hold(output, result)
 
     def _hold(self, variable: Variable, access: Access) -> None:
-        index = np.broadcast_to(access.index, self._shape(variable))
+        index = np.broadcast_to(access.index, self.shape(variable))
         self.held[variable] = Access(access.buffer, index)
 
-    def _shape(self, variable: Variable) -> tuple[int, ...]:
+    def shape(self, variable: Variable) -> tuple[int, ...]:
         return np.shape(self.values[variable])
 
     def operand(self, variable: Variable) -> Operand:
@@ -129,7 +130,7 @@ class Lowering:
     def entries(self, variable: Variable) -> Operand:
         """Return the operand of a variable, in its full shape."""
         found = self.operand(variable)
-        return np.full(self._shape(variable), found) if isinstance(found, float) else found
+        return np.full(self.shape(variable), found) if isinstance(found, float) else found
 
     def assign(
         self, target: Access, function: str | int, given: list[Operand], combine: str | None = None
@@ -138,14 +139,14 @@ class Lowering:
             self.steps.append(new)
         return target
 
-    def _computed(self, function: str | int, given: list[Operand]) -> Access:
+    def computed(self, function: str | int, given: list[Operand]) -> Access:
         given = [with_array(operand, thinned(array_of(operand))) for operand in given]
         shape = np.broadcast_shapes(*(array_of(operand).shape for operand in given))
         return self.assign(allocated(shape), function, given)
 
     def _typed(self, result: Access, node: Apply) -> Results:
         if node.outputs[0].dtype == "float32":
-            return [self._computed("ToSinglePrecision", [result])]
+            return [self.computed("ToSinglePrecision", [result])]
         return [result]
 
     def _entrywise(self, node: Apply) -> Results:
@@ -163,12 +164,12 @@ class Lowering:
             if test.all() or not test.any():
                 return [given[1 if test.all() else 2]]
         if name not in FUNCTIONS or (FUNCTIONS[name].rounds and not _fits_doubles(name, node)):
-            return [self._computed(self.calls.address(node, self.held), given)]
+            return [self.computed(self.calls.address(node, self.held), given)]
         if name == "Pow" and isinstance(power := given[1], float) and abs(power) in _LOW_POWERS:
-            factor = given[0] if power > 0 else self._computed("Reciprocal", given[:1])
+            factor = given[0] if power > 0 else self.computed("Reciprocal", given[:1])
             name = "Mul"
             given = [factor] * int(abs(power))
-        result = self._computed(name, given)
+        result = self.computed(name, given)
         return self._typed(result, node) if FUNCTIONS[name].rounds else [result]
 
     def _has_fixed_places(self, node: Apply) -> bool:
@@ -176,9 +177,14 @@ class Lowering:
         others = (v for k, v in enumerate(node.inputs) if k not in operands(node))
         return _is_plain(node) and not any(v in self.held for v in others)
 
+    def _check(self, node: Apply) -> Results:
+        for condition in filter(self.held.__contains__, node.inputs[1:]):
+            lookups.require(self, self.held[condition])
+        return [self.operand(node.inputs[0])]
+
     def _move(self, node: Apply) -> Results:
         if not self._has_fixed_places(node):
-            return None
+            return lookups.lower_read(self, node)
         if op_name(node) in ("Join", "MakeVector"):
             return self._join(node)
         source = self.held[node.inputs[0]]
@@ -186,9 +192,9 @@ class Lowering:
         return [Access(source.buffer, np.asarray(index, int)) for index in moved]
 
     def _join(self, node: Apply) -> Results:
-        whole = allocated(self._shape(node.outputs[0]))
-        parts = [node.inputs[k] for k in operands(node) if all(self._shape(node.inputs[k]))]
-        shapes = np.array([self._shape(part) or (1,) for part in parts])
+        whole = allocated(self.shape(node.outputs[0]))
+        parts = [node.inputs[k] for k in operands(node) if all(self.shape(node.inputs[k]))]
+        shapes = np.array([self.shape(part) or (1,) for part in parts])
         axis = int(np.argmax(shapes[0] != whole.index.shape))
         places = np.split(whole.index, np.cumsum(shapes[:-1, axis]), axis)
         for part, place in zip(parts, places, strict=True):
@@ -196,14 +202,16 @@ class Lowering:
         return [whole]
 
     def _write(self, node: Apply) -> Results:
-        sets = node.op.set_instead_of_inc if self._has_fixed_places(node) else None
-        if sets is None or getattr(node.op, "ignore_duplicates", False) > sets:
+        sets = node.op.set_instead_of_inc
+        if getattr(node.op, "ignore_duplicates", False) > sets or not _fits_doubles("Add", node):
             return None
-        whole = allocated(self._shape(node.outputs[0]))
+        if not self._has_fixed_places(node):
+            total = None if sets else lookups.lower_addition(self, node)
+            return self._typed(total, node) if total else None
+        whole = allocated(self.shape(node.outputs[0]))
         new = self.operand(node.inputs[1])
         place = entries.written(node, whole.index, self.values)
-        repeats = sets and len(np.unique(place)) < place.size
-        if repeats or not _fits_doubles("Add", node):
+        if sets and len(np.unique(place)) < place.size:
             return None
         self.assign(whole, "Identity", [self.operand(node.inputs[0])])
         self.assign(Access(whole.buffer, place), "Identity", [new], "Second" if sets else "Add")
@@ -212,7 +220,7 @@ class Lowering:
     def _accumulated(
         self, node: Apply, function: str, given: list[Operand], combine: str
     ) -> Results:
-        total = self.assign(allocated(self._shape(node.outputs[0])), "Identity", [NEUTRAL[combine]])
+        total = self.assign(allocated(self.shape(node.outputs[0])), "Identity", [NEUTRAL[combine]])
         is_dot = meaning(node).kind is Kind.DOT
         place = total.index[..., None, :] if is_dot else entries.reduced(node, total.index)
         target = Access(total.buffer, place)
@@ -223,7 +231,7 @@ class Lowering:
         source = node.inputs[0]
         combine = _REDUCTIONS.get(op_name(node))
         adds = combine in ("Add", "Mul")
-        if not (combine and all(self._shape(source))):
+        if not (combine and all(self.shape(source))):
             return None
         if adds and not _fits_doubles(combine, node):
             return None
@@ -264,7 +272,7 @@ class Lowering:
         return [*results]
 
     def contiguous(self, variable: Variable) -> Access:
-        return in_c_order(Buffer(math.prod(self._shape(variable))), self._shape(variable))
+        return in_c_order(Buffer(math.prod(self.shape(variable))), self.shape(variable))
 
 
 def _is_plain(node: Apply) -> bool:

@@ -65,6 +65,9 @@ class Statement(NamedTuple):
         return [self.target]
 
 
+REQUIRE = 0  # In place of an address, this ends the function unless the one operand is true.
+
+
 class NodeCall(NamedTuple):
     """A call to PyTensor's code for a whole node, or to LAPACK. All its arrays are C-contiguous."""
 

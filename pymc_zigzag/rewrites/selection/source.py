@@ -79,8 +79,8 @@ class StickySource(Source):
     def open(self, point: Point, plan: AnyPlan = None) -> Density:
         return _Sticky(self, point)
 
-    def check(self, plan: AnyPlan, seed: int) -> Check | None:
-        return StickyCheck(seed, self.slabs.sticky) if len(self.slabs.sticky) else None
+    def checks(self, plan: AnyPlan, seed: int) -> list[Check]:
+        return [StickyCheck(seed, self.slabs.sticky)] if len(self.slabs.sticky) else []
 
     def mend(self, scene: Scene, fault: Fault, poll: Poll) -> Setup:
         raise SamplingError(f"`sticky` cannot sample this model: {fault.text}. {self.remedy}")

@@ -10,6 +10,7 @@ from pymc_zigzag.graph.layout import Layout, Point
 from pymc_zigzag.maps.whitening import Whitening
 from pymc_zigzag.native.foreign import Foreign, Random
 from pymc_zigzag.options.options import Options
+from pymc_zigzag.process.state import Unknowns
 from pymc_zigzag.rewrites.subsampling import loops
 from pymc_zigzag.rewrites.subsampling.design import Design
 from pymc_zigzag.rewrites.subsampling.functions import Functions, Passes
@@ -73,7 +74,7 @@ class Subsampled(Density):
         callbacks = outer.callback, batch.callback
         self.foreign = Foreign(loops.estimate(), self._estimator, callbacks, share=share)
 
-    def draw_from(self, random: Random) -> None:
+    def draw_from(self, random: Random, unknowns: Unknowns | None = None) -> None:
         self._estimator.random = random
 
     def adaptation(self, options: Options) -> Adaptation:

@@ -47,7 +47,7 @@ class Functions:
         }
         batches = rebuilt([term.batch for term in split.terms], in_double_precision, given)
         weight = pt.dvector()
-        each = differentiable(simplified([pt.concatenate(batches)])[0], [flat])
+        (each,) = differentiable(simplified([pt.concatenate(batches)]), [flat])
         total = (weight * each).sum()
         outputs = [total, pt.grad(total, flat, disconnected_inputs="ignore"), each]
         inputs = [flat, weight, *(term.rows for term in split.terms), *split.data.values()]

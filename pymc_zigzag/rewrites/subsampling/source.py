@@ -129,8 +129,8 @@ class SubsampledSource(Source):
         parts = {"expansion": expansion, "design": design}
         return Plan(**saved | parts | {"approximation": centre.Approximation(gaussian, fit, [])})
 
-    def check(self, plan: AnyPlan, seed: int) -> Check | None:
-        return plan and SubsamplingCheck(seed, plan.approximation.fit is not None)
+    def checks(self, plan: AnyPlan, seed: int) -> list[Check]:
+        return [SubsamplingCheck(seed, plan.approximation.fit is not None)] if plan else []
 
     def mend(self, scene: Scene, fault: Fault, poll: Poll) -> Setup:
         mends = scene.plan.mends + 1

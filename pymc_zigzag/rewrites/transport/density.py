@@ -6,13 +6,14 @@ import numpy as np
 
 from pymc_zigzag.density.density import Density
 from pymc_zigzag.density.runner import Evaluate, Poll, Restricted
+from pymc_zigzag.graph.entries import TooLarge
 from pymc_zigzag.graph.layout import Layout, Point
 from pymc_zigzag.maps.whitening import Whitening
 from pymc_zigzag.native.foreign import Random
 from pymc_zigzag.options.options import Options
 from pymc_zigzag.process.engine import Engine
+from pymc_zigzag.process.state import Unknowns
 from pymc_zigzag.regions.parts import Part
-from pymc_zigzag.rewrites.transport.factor.tape import TooLarge
 from pymc_zigzag.rewrites.transport.fit.fitter import Fit, Fitter, Unfit
 from pymc_zigzag.rewrites.transport.fit.refit import is_called_for, refit
 from pymc_zigzag.rewrites.transport.read.roles import Roles
@@ -34,11 +35,19 @@ class Transported(Density):
         self.roles = roles
         self.inner, self.fit, self.others, self.noisy = inner, fit, fit.others, inner.noisy
         self.foreign = fit.transport.around(inner.foreign)
-        self.cost = fit.cost
+        self.cost = fit.cost + (0 if inner.noisy else inner.cost - fit.plain_cost)
+        self.is_conditional = inner.is_conditional
         self.reparameterization = fit.transport
 
-    def draw_from(self, random: Random) -> None:
-        self.inner.draw_from(random)
+    @property
+    def innermost(self) -> Density:
+        return self.inner
+
+    def draw_from(self, random: Random, unknowns: Unknowns | None = None) -> None:
+        self.inner.draw_from(random, unknowns)
+
+    def set_up(self, engine: Engine) -> None:
+        self.inner.set_up(engine)
 
     def adaptation(self, options: Options) -> Adaptation:
         return _Adaptation(options, self.layout, self.fit)

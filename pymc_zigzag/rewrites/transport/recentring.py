@@ -7,11 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_zigzag.base.notices import Notice
-from pymc_zigzag.compiler.target import Target
 from pymc_zigzag.density.check import AnyPlan
 from pymc_zigzag.density.density import Density
 from pymc_zigzag.density.runner import Evaluator, Poll
-from pymc_zigzag.density.source import Setup
+from pymc_zigzag.density.source import Setup, Source
 from pymc_zigzag.graph.layout import Point, quoted
 from pymc_zigzag.graph.logp import Graph, logp_of
 from pymc_zigzag.native.compiling import compiling
@@ -29,10 +28,15 @@ class RecentringSource(TransportSource):
     """The second form is compiled only for a model that needs it."""
 
     def __init__(
-        self, target: Target, options: Options, roles: Roles, compile_target: Callable[..., Target]
+        self,
+        base: Source,
+        options: Options,
+        roles: Roles,
+        base_of: Callable[[Graph, Point], Source],
     ) -> None:
-        super().__init__(target, options, roles)
-        self._compile_target = compile_target
+        """`base_of` compiles another graph of the model as the `base` was compiled."""
+        super().__init__(base, options, roles)
+        self._base_of = base_of
         self._second: tuple[Offsets, TransportSource] | None = None
 
     def set_up(self, point: Point, poll: Poll) -> Setup:
@@ -82,11 +86,12 @@ class RecentringSource(TransportSource):
                 offsets = Offsets(model, variables, self.layout)
                 if not offsets.names:
                     raise ValueError("No effect has a location and a learnt scale.")
-                graph = Graph(offsets.logp, [logp_of(model)])
-                target = self._compile_target(variables, point=point, graph=graph)
-                roles = Roles(model, target.logp, variables, self.layout)
+                base = self._base_of(
+                    Graph(offsets.logp, [logp_of(model)]), offsets.from_model(point)
+                )
+                roles = Roles(model, base.readable(), variables, self.layout, base.target.held)
                 forced = replace(self.options, precondition="transport")  # The first one paid.
-                self._second = offsets, TransportSource(target, forced, roles)
+                self._second = offsets, TransportSource(base, forced, roles)
             return self._second
 
     def plan_at(self, plan: AnyPlan, point: Point, top: np.ndarray, poll: Poll) -> Setup:
@@ -98,4 +103,4 @@ class RecentringSource(TransportSource):
         if not (plan and plan.fit and plan.in_offsets):
             return super().open(point, plan)
         offsets, source = self._non_centred(point)
-        return InOffsets(source.open(point), plan.fit, source.roles, offsets)
+        return InOffsets(source.base.open(point, plan.base), plan.fit, source.roles, offsets)

@@ -8,12 +8,12 @@ import numpy as np
 
 from pymc_zigzag.base.notices import Notice
 from pymc_zigzag.base.trees import Tree
-from pymc_zigzag.compiler.target import Target
 from pymc_zigzag.density.check import AnyPlan, Check, Scene
 from pymc_zigzag.density.density import Density
-from pymc_zigzag.density.fault import Fault
+from pymc_zigzag.density.fault import Cause, Fault
 from pymc_zigzag.density.runner import Poll
-from pymc_zigzag.density.source import Offer, Setup, Source
+from pymc_zigzag.density.source import Rival, Setup, Source
+from pymc_zigzag.graph.entries import TooLarge
 from pymc_zigzag.graph.interpreter import Values
 from pymc_zigzag.graph.layout import Point, quoted
 from pymc_zigzag.native.foreign import Foreign
@@ -21,7 +21,6 @@ from pymc_zigzag.options.options import Options
 from pymc_zigzag.rewrites.transport.check import TransportCheck
 from pymc_zigzag.rewrites.transport.density import Transported
 from pymc_zigzag.rewrites.transport.factor.map import Transport, load_loops
-from pymc_zigzag.rewrites.transport.factor.tape import TooLarge
 from pymc_zigzag.rewrites.transport.fit import cost_model
 from pymc_zigzag.rewrites.transport.fit.fitter import Fit, Fitter, Unfit
 from pymc_zigzag.rewrites.transport.fit.necks import lost_necks
@@ -109,26 +108,39 @@ def own_copy(fit: Fit) -> Fit:
 
 
 class Plan(NamedTuple):
-    fit: Fit | None
-    spare: Fit | None  # A fit that was not expected to pay.
-    plain_cost: float  # The operations of a gradient with no map, or 0 if no fit has counted them.
+    fit: Fit | None = None
+    spare: Fit | None = None  # A fit that was not expected to pay.
+    plain_cost: float = (
+        0.0  # The operations of a gradient with no map, or 0 if no fit has counted them.
+    )
     necks: Sequence[str] = ()  # The hyperparameters whose mass goes where the fit loses its digits.
     in_offsets: bool = False  # Whether `fit` is of the non-centred form.
+    base: AnyPlan = None  # This is the plan of the density beneath.
 
 
 class TransportSource(Source):
+    """This puts a map on the densities of a `base` source, and takes over its other duties."""
+
     remedy = "Use precondition='dense' or 'low-rank', which make no transport."
 
-    def __init__(self, target: Target, options: Options, roles: Roles) -> None:
-        super().__init__(target, options)
-        self.roles = roles
+    def __init__(self, base: Source, options: Options, roles: Roles) -> None:
+        super().__init__(base.target, options)
+        self.base, self.roles, self.returned = base, roles, base.returned
+        self.notices, self.seconds, self.n_grad = (
+            base.notices,
+            base.seconds,
+            base.take_evaluations(),
+        )
         load_loops()
+
+    def unknowns(self, point: Point) -> np.ndarray:
+        return self.base.unknowns(point)
 
     def needs_setup(self, tune: bool) -> bool:
         return tune or self.options.precondition == "transport"
 
     def set_up(self, point: Point, poll: Poll) -> Setup:
-        given = self.target.values(point)
+        given = self.target.values(point := self.base.typical(point))
         model = self.open(point)
         fitter = Fitter(self.roles, given, model.foreign, poll)
         (fit, _, notices, _), spare = _search(fitter, self.options)
@@ -137,7 +149,9 @@ class TransportSource(Source):
                 self.layout.owners(lost_necks(fit, fitter.through(fit.transport))) if fit else []
             )
         cost = known.plain_cost if (known := fit or spare) else 0.0
-        return Setup(Plan(fit, spare, cost, necks), fitter.count, notices)
+        return Setup(
+            Plan(fit, spare, cost, necks), fitter.count + self.base.take_evaluations(), notices
+        )
 
     def for_chain(self, plan: AnyPlan) -> AnyPlan:
         return plan._replace(fit=plan.fit and own_copy(plan.fit))
@@ -149,18 +163,33 @@ class TransportSource(Source):
         return TransportSource.set_up(self, {**point, **self.layout.split(top)}, poll)
 
     def save(self, plan: AnyPlan) -> Tree:
-        if not plan:
-            return None
-        return {"fit": save_fit(plan.fit), "cost": plan.plain_cost, "in_offsets": plan.in_offsets}
+        fit, _, cost, _, in_offsets, base = plan or Plan()
+        saved = {"fit": save_fit(fit), "cost": cost, "in_offsets": in_offsets}
+        return saved | {"base": self.base.save(base)}
 
     def restore(self, saved: Tree) -> AnyPlan:
         if not saved:
             return None
-        fit = restore_fit(saved["fit"], self.layout.size)
-        return Plan(fit, None, saved["cost"], in_offsets=saved["in_offsets"])
+        fit, base = (
+            restore_fit(saved["fit"], self.layout.size),
+            self.base.restore(saved.get("base")),
+        )
+        return Plan(fit, None, saved["cost"], (), saved["in_offsets"], base)
 
-    def other_maps(self, plan: AnyPlan) -> list[Offer]:
-        if not plan or plan.in_offsets or plan.necks or self.options.precondition == "transport":
+    def rivals(self, plan: AnyPlan) -> list[Rival]:
+        plan = plan or Plan()
+        if plan.in_offsets:
+            return []
+        map_cost = plan.fit.cost - plan.fit.plain_cost if plan.fit else 0
+        return self._other_maps(plan) + [
+            own._replace(
+                plan=self.for_chain(plan._replace(base=own.plan)), cost=own.cost + map_cost
+            )
+            for own in self.base.rivals(plan.base)
+        ]
+
+    def _other_maps(self, plan: Plan) -> list[Rival]:
+        if plan.necks or self.options.precondition == "transport":
             return []
         if fit := plan.fit:
             margin = TUNED.neck_margin if self.roles.is_centred() else TUNED.map_margin
@@ -168,21 +197,26 @@ class TransportSource(Source):
             least = float(_BEST_WITHOUT)
             if fit.approximate:  # Any such map that is not good may hide a part of the posterior.
                 least = min(least, _BEST_WITH * fit.cost / fit.plain_cost / margin)
-            return [Offer("no transport", plain, fit.plain_cost, least, margin)]
+            return [Rival("no transport", plain, fit.plain_cost, least, margin)]
         if fit := plan.spare:
             mapped = plan._replace(fit=own_copy(fit), spare=None)
-            return [Offer("the transport", mapped, fit.cost, _BEST_WITH, TUNED.method_margin)]
+            return [Rival("the transport", mapped, fit.cost, _BEST_WITH, TUNED.method_margin)]
         return []
 
-    def check(self, plan: AnyPlan, seed: int) -> Check | None:
-        return plan and TransportCheck(seed)
+    def checks(self, plan: AnyPlan, seed: int) -> list[Check]:
+        plan = plan or Plan()
+        return [*self.base.checks(plan.base, seed), *([TransportCheck(seed)] if plan.fit else [])]
 
     def mend(self, scene: Scene, fault: Fault, poll: Poll) -> Setup:
+        plan = scene.plan or Plan()
+        if fault.cause is Cause.WRONG_FACTORS:
+            setup = self.base.mend(scene._replace(plan=plan.base), fault, poll)
+            return setup._replace(plan=plan._replace(base=setup.plan))
         text = f"ZigZag found that {fault.text}. It starts warm-up again, and whitens linearly."
-        return Setup(None, 0, [Notice("mended", text, "info")])
+        return Setup(Plan(base=plan.base), 0, [Notice("mended", text, "info")])
 
     def open(self, point: Point, plan: AnyPlan = None) -> Density:
-        density = super().open(point)
-        if plan and plan.plain_cost:
-            density.cost = plan.plain_cost
-        return Transported(density, plan.fit, self.roles) if plan and plan.fit else density
+        plan = plan or Plan()
+        density = self.base.open(point, plan.base)
+        density.cost = density.foreign.cost or plan.plain_cost or density.cost
+        return Transported(density, plan.fit, self.roles) if plan.fit else density

@@ -11,11 +11,11 @@ from likelihoods import KINDS
 from scipy import sparse
 
 from pymc_zigzag.compiler.target import Binding, Target
+from pymc_zigzag.graph import sparsity
 from pymc_zigzag.graph.layout import Layout
 from pymc_zigzag.graph.logp import logp_of, simplified
 from pymc_zigzag.rewrites.transport.fit import curvature
 from pymc_zigzag.rewrites.transport.fit.fitter import Fitter
-from pymc_zigzag.rewrites.transport.read import sparsity
 from pymc_zigzag.rewrites.transport.read.roles import Roles
 
 seeded = settings(derandomize=True, deadline=None, database=None)

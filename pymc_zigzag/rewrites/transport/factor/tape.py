@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_zigzag.graph.entries import TooLarge
 from pymc_zigzag.native.jit import inline, inner
 from pymc_zigzag.native.structs import Indices, Struct, Vector
 
@@ -17,10 +18,6 @@ OPERATIONS = range(11)
 ADD, MUL, POWER, EXP, LOG, SIGMOID, SOFTPLUS, TANH, ABS, SIN, COS = OPERATIONS
 
 MOST_NODES = 200_000  # More would cost more than any model that the transport could help.
-
-
-class TooLarge(Exception):
-    """The transport would take too much work or memory. The text says where."""
 
 
 class Scalars(NamedTuple):

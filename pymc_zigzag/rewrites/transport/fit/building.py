@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from pymc_zigzag.density.runner import Evaluate
+from pymc_zigzag.graph.entries import TooLarge
 from pymc_zigzag.graph.interpreter import Values
 from pymc_zigzag.graph.ops import Kind, meaning
 from pymc_zigzag.rewrites.transport.factor.map import Map
 from pymc_zigzag.rewrites.transport.factor.pattern import choose_order
-from pymc_zigzag.rewrites.transport.factor.tape import TooLarge
 from pymc_zigzag.rewrites.transport.fit import assembly
 from pymc_zigzag.rewrites.transport.fit.likelihood import Sample
 from pymc_zigzag.rewrites.transport.fit.terms import read_terms

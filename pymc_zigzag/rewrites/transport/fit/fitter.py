@@ -159,7 +159,7 @@ class Fitter:
             own,
             own + map.cost(transport.pattern),
             [other.name for other in self.roles.others],
-            not self.builder.is_exact,
+            bool(self.roles.held) or not self.builder.is_exact,
             self._at(hyper.centre, map.hyper),
             is_decoupled,
             Origin(self.given, self.builder),

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_zigzag.rewrites.transport.factor.tape import Tape, TooLarge
+from pymc_zigzag.graph.entries import TooLarge
+from pymc_zigzag.rewrites.transport.factor.tape import Tape
 from pymc_zigzag.rewrites.transport.read.affine import ONE, Affine
 
 # This relative amount keeps rounding from ending the factorisation, far out in a funnel.

@@ -16,11 +16,11 @@ from typing import NamedTuple
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_zigzag.graph import sparsity
 from pymc_zigzag.graph.interpreter import Values
 from pymc_zigzag.rewrites.transport.factor.tape import ADD, EXP, Scalars
 from pymc_zigzag.rewrites.transport.fit import curvature
 from pymc_zigzag.rewrites.transport.fit.gram import Gram
-from pymc_zigzag.rewrites.transport.read import sparsity
 from pymc_zigzag.rewrites.transport.read.affine import Affine, LinearMap, stacked
 from pymc_zigzag.rewrites.transport.read.predictors import Blocks
 from pymc_zigzag.rewrites.transport.read.reader import Reader

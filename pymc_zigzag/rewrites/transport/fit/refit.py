@@ -36,7 +36,7 @@ def refit(
     newton = fitter.resume(fit)
     budget = _DRAWS_WORTH * np.median(draws.stats["n_grad"]) - len(draws.x)
     n_centres = int(min(budget / (_COST_OF_READING * newton.builder.evaluations), _MOST_CENTRES))
-    if n_centres < 1:
+    if n_centres < 1 or newton.builder.is_exact:
         return None
     # Each draw's `ξ` at the mean of the hyperparameters, in an order that mixes early and late.
     u = fitter.rng.permutation(draws.x)

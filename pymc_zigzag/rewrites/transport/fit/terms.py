@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_zigzag.graph import entries
+from pymc_zigzag.graph.entries import TooLarge
 from pymc_zigzag.graph.ops import Kind, is_linear, meaning
-from pymc_zigzag.rewrites.transport.factor.tape import Scalars, TooLarge
+from pymc_zigzag.rewrites.transport.factor.tape import Scalars
 from pymc_zigzag.rewrites.transport.fit.likelihood import LikelihoodTerm
 from pymc_zigzag.rewrites.transport.read.affine import Affine, LinearMap, total
 from pymc_zigzag.rewrites.transport.read.reader import Reader
@@ -65,7 +67,7 @@ def _product(reader: Reader, variable: Variable, weight: Scalars) -> Product:
     if len(slots) == 1:
         return Product(weight, *[reader.affine(node.inputs[0])] * 2)
     if meaning(node).kind is Kind.DOT:
-        target, *sides = reader.contraction(variable)
+        target, *sides = entries.contraction(variable, reader.values)
         weight = weight.take(target)
     else:
         sides = [reader.spread(node.inputs[slot], variable) for slot in slots]

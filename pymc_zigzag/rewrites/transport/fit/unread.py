@@ -10,10 +10,10 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from scipy import sparse
 
-from pymc_zigzag.rewrites.transport.factor.tape import TooLarge
+from pymc_zigzag.graph import sparsity
+from pymc_zigzag.graph.entries import TooLarge
 from pymc_zigzag.rewrites.transport.fit.gram import Gram
 from pymc_zigzag.rewrites.transport.fit.likelihood import Quadratic, Sample
-from pymc_zigzag.rewrites.transport.read import sparsity
 from pymc_zigzag.rewrites.transport.read.affine import ONE, Affine, stacked
 from pymc_zigzag.rewrites.transport.read.predictors import predictors_of
 from pymc_zigzag.rewrites.transport.read.reader import Reader

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_zigzag.rewrites.transport.factor.tape import Scalars, Tape, TooLarge
+from pymc_zigzag.graph.entries import MOST_ENTRIES, TooLarge
+from pymc_zigzag.rewrites.transport.factor.tape import Scalars, Tape
 
-MOST_ENTRIES = 20_000_000  # Each entry of a vector takes 32 bytes.
 ONE = -1  # The `column` of a part that has no latent variable in it.
 
 

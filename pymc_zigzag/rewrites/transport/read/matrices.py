@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pymc_zigzag.rewrites.transport.factor.tape import Scalars, Tape, TooLarge
+from pymc_zigzag.graph.entries import TooLarge
+from pymc_zigzag.rewrites.transport.factor.tape import Scalars, Tape
 
 _MOST_ENTRIES = 1024  # Of a matrix that is worked through on the tape, at a cubic cost.
 

@@ -14,11 +14,12 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 from scipy import sparse
 
+from pymc_zigzag.graph import sparsity
+from pymc_zigzag.graph.entries import MOST_ENTRIES, TooLarge
 from pymc_zigzag.graph.interpreter import Values, run
 from pymc_zigzag.graph.ops import Kind, factors, meaning, op_name
-from pymc_zigzag.rewrites.transport.factor.tape import Scalars, TooLarge
-from pymc_zigzag.rewrites.transport.read import sparsity
-from pymc_zigzag.rewrites.transport.read.affine import MOST_ENTRIES, ONE, Affine, stacked
+from pymc_zigzag.rewrites.transport.factor.tape import Scalars
+from pymc_zigzag.rewrites.transport.read.affine import ONE, Affine, stacked
 from pymc_zigzag.rewrites.transport.read.reader import Reader
 from pymc_zigzag.rewrites.transport.read.roles import AFFINE, FIXED, Roles
 
@@ -96,7 +97,7 @@ class Blocks:
         """Tabulate the entry of the predictors, and the hyperparameter, by row and colour."""
         moving = np.unique(self.form.row[self.form.column != ONE])
         seen, ends = _own_entries(reader, self.predictors, moving)
-        seen = sparsity.trace(reader, self.nodes, seen)[self.output][self.rows]
+        seen = reader.trace(self.nodes, seen)[self.output][self.rows]
         self.colours = np.full(self.form.size, -1)
         for start, stop in itertools.pairwise(ends):
             used = self.colours.max(initial=-1) + 1
@@ -111,10 +112,10 @@ class Blocks:
         is_angle = np.repeat(angles, [reader.size(v) for v in self.hyper]).astype(bool)
         seen, ends = _own_entries(reader, list(self.hyper), np.flatnonzero(~is_angle))
         try:
-            seen = sparsity.trace(reader, self.outer_nodes, seen)
+            seen = reader.trace(self.outer_nodes, seen)
             for addend in _addends(reader.roles, self.output):
                 seen.pop(addend, None)
-            seen = sparsity.trace(reader, self.nodes, seen)
+            seen = reader.trace(self.nodes, seen)
             if self.output in seen:
                 self.hyper_colours = sparsity.colour(seen[self.output][self.rows], _MOST_HYPER)
                 return entries, sparsity.by_colour(seen[self.output][self.rows], self.hyper_colours)

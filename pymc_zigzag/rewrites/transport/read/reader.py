@@ -2,12 +2,14 @@
 
 import functools
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from pytensor.graph.basic import Apply, Variable
 from scipy import sparse
 
-from pymc_zigzag.graph import entries
+from pymc_zigzag.graph import entries, sparsity
+from pymc_zigzag.graph.entries import MOST_ENTRIES, TooLarge
 from pymc_zigzag.graph.interpreter import Values, apply_node, run
 from pymc_zigzag.graph.ops import (
     Kind,
@@ -21,9 +23,9 @@ from pymc_zigzag.graph.ops import (
     scalar_op,
 )
 from pymc_zigzag.rewrites.transport.factor import tape, triangles
-from pymc_zigzag.rewrites.transport.factor.tape import Scalars, Tape, TooLarge
+from pymc_zigzag.rewrites.transport.factor.tape import Scalars, Tape
 from pymc_zigzag.rewrites.transport.read import matrices
-from pymc_zigzag.rewrites.transport.read.affine import MOST_ENTRIES, Affine, LinearMap, total
+from pymc_zigzag.rewrites.transport.read.affine import Affine, LinearMap, total
 from pymc_zigzag.rewrites.transport.read.roles import FIXED, Roles
 from pymc_zigzag.rewrites.transport.read.splines import spline
 
@@ -100,6 +102,9 @@ class Reader:
             self._affine[variable] = total(parts, merge=False)
             self.before = np.append(self.before, before)
             start = start + own.size
+
+    def trace(self, nodes: Iterable[Apply], seen: sparsity.Seen) -> sparsity.Seen:
+        return sparsity.trace(nodes, seen, self.values, {*self.roles.kinds, *self.roles.scaled})
 
     def shape(self, variable: Variable) -> tuple[int, ...]:
         return np.shape(self.values[variable])
@@ -237,7 +242,8 @@ class Reader:
             )
         if kind is Kind.RUNNING:
             index = np.moveaxis(self.index(output), node.op.axis or 0, 0)
-            _check_size(len(index) * index.size)
+            if len(index) * index.size > MOST_ENTRIES:
+                raise TooLarge("it has too long a running sum")
             later, earlier = np.tril_indices(len(index))
             return LinearMap.copying(index[later].ravel(), index[earlier].ravel())
         if meaning(node).moves:
@@ -262,31 +268,11 @@ class Reader:
             self.tape.mul, parts or [Scalars.constant(np.ones(self.size(output)))]
         )
 
-    def contraction(self, output: Variable) -> list[np.ndarray]:
-        """List the entries of the output and of each side, for each product of two numbers."""
-        node = output.owner
-        left, right = (self.index(variable) for variable in node.inputs)
-        if meaning(node).kind is Kind.SOLVE and core_op(node).b_ndim == 1:
-            right = right[..., None]
-        left = left[None] if left.ndim == 1 else left
-        right = right[:, None] if right.ndim == 1 else right
-        batch = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
-        target = self.index(output).reshape(*batch, left.shape[-2], 1, right.shape[-1])
-        _check_size(target.size * left.shape[-1])
-        return [
-            a.ravel() for a in np.broadcast_arrays(target, left[..., None], right[..., None, :, :])
-        ]
-
     def _product_links(self, output: Variable, slot: int) -> LinearMap:
         node = output.owner
-        target, *sides = self.contraction(output)
+        target, *sides = entries.contraction(output, self.values)
         other = self.scalars(node.inputs[1 - slot])
         if meaning(node).kind is Kind.SOLVE:
             other = matrices.inverse(other, self.shape(node.inputs[0])[-1], self.tape)
         live = np.flatnonzero(other.coefficient[sides[1 - slot]])
         return LinearMap(target[live], sides[slot][live], other.take(sides[1 - slot][live]))
-
-
-def _check_size(count: int) -> None:
-    if count > MOST_ENTRIES:
-        raise TooLarge("it multiplies by too large a matrix")

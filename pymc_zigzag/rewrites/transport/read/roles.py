@@ -36,19 +36,27 @@ FIXED, AFFINE, QUADRATIC, NONLINEAR, SUMMED, OPAQUE = range(6)
 
 
 class Roles:
-    """`logp` is a function of `variables`, which are ours, and of `others`."""
+    """`logp` is a function of `variables`, which are ours, and of `others`.
+
+    It is read at fixed values of the discrete variables that are `held`, as if they were data.
+    """
 
     def __init__(
-        self, model: Model, logp: Variable, variables: Sequence[Variable], layout: Layout
+        self,
+        model: Model,
+        logp: Variable,
+        variables: Sequence[Variable],
+        layout: Layout,
+        held: Sequence[Variable] = (),
     ) -> None:
-        self.model = model
+        self.model, self.held = model, list(held)
         self.variables = list(variables)
         self.layout = layout
         self.sizes = {v: math.prod(b.shape) for v, b in zip(variables, layout.blocks, strict=True)}
         logp = rebuilt(rebuilt(canonical([logp]), unchecked), _on_the_log_scale)[0]
         nodes = list(toposort([logp]))
         used = {source for node in nodes for source in node.inputs}
-        self.others = [v for v in model.value_vars if v in used and v not in self.variables]
+        self.others = [v for v in model.value_vars if v in used and v not in {*variables, *held}]
         chooser = Chooser(model, nodes, variables, layout)
         hyper = chooser.choose()
         self.angles = chooser.angles

@@ -1,0 +1,1 @@
+"""Discrete unknowns, which are summed out and drawn back, or else held and moved in turn."""
