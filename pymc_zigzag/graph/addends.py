@@ -9,14 +9,10 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.blockwise import Blockwise
 
-from pymc_zigzag.graph.ops import Kind, meaning
 from pymc_zigzag.graph.canonical import is_constant
 from pymc_zigzag.graph.entries import may_change_shape
 from pymc_zigzag.graph.interpreter import Values, descendants, run
-from pymc_zigzag.graph.ops import op_name, operands, value_inputs
-
-
-
+from pymc_zigzag.graph.ops import Kind, meaning, op_name, operands, value_inputs
 
 
 class Dependence:
@@ -76,7 +72,9 @@ class Addends(Dependence):
             for slot, part in enumerate(node.inputs):
                 sign = -1 if name == "Neg" or (name, slot) == ("Sub", 1) else 1
                 self._split(part, _times(scale, sign * self._copies(part, total)))
-        elif name in ("Mul", "TrueDiv") and is_open and (part := self._scaled_part(node)) is not None:
+        elif (
+            name in ("Mul", "TrueDiv") and is_open and (part := self._scaled_part(node)) is not None
+        ):
             one = pt.ones((), "float64")
             inputs = [one if v is part else v.reshape(()) for v in node.inputs]
             self._split(part, _times(scale, node.op(*inputs)))

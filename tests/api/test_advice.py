@@ -44,24 +44,17 @@ def test_arguments_that_sample_does_not_have():
     assert len(heard) == 60
 
 
+@slow
 @pytest.mark.parametrize(
-    ("mean", "sticks"),
-    [
-        (lambda g, b: g * b, True),
-        pytest.param(lambda g, b: g * b + b, False, marks=slow),
-        pytest.param(lambda g, b: g * b + pm.Poisson("k", 1), False, marks=slow),
-    ],
-    ids=["product", "another-use", "another-discrete-variable"],
+    "mean",
+    [lambda g, b: g * b + b, lambda g, b: g * b + pm.Poisson("k", 1)],
+    ids=["another-use", "another-discrete-variable"],
 )
-def test_sticky_is_suggested_only_where_it_works(mean, sticks):
+def test_what_sticky_cannot_take_is_sampled_as_advised(mean):
     with pm.Model():
         pm.Normal("y", mean(pm.Bernoulli("g", 0.5), pm.Normal("b")), observed=1.0)
-        assert ("sticky=True" in refusal(zz.sample)) == sticks
-        if not sticks:
-            step = re.search(r"pm.sample\(step=ZigZag\((.*?)\)", refusal(zz.sample, sticky=True))[1]
-            assert is_ours(through_pymc(step=zz.ZigZag(sticky=bool(step)), **SHORT))
-        else:
-            assert is_ours(native(sticky=True, **SHORT))
+        assert "rop `sticky`" in refusal(zz.sample, sticky=True)
+        assert is_ours(native(**SHORT))
 
 
 def test_a_model_with_nothing_continuous():

@@ -168,11 +168,11 @@ def test_a_bad_start_is_refused_before_any_chain_runs():
     assert len(seen) < 10
 
 
-def test_a_discrete_variable_points_to_the_step():
+def test_a_discrete_variable_with_subsample_points_to_the_step():
     with one_variable(pm.Poisson, 3) as model:
         pm.Normal("y")
     with model, pytest.raises(ValueError, match=r"'x'.*pm\.sample\(step="):
-        native()
+        native(subsample=True)
 
 
 @pytest.mark.parametrize(

@@ -89,11 +89,10 @@ def test_float32(said):
 
 
 @pytest.mark.slow
-def test_discrete_variables_are_left_to_pymc(said):
+def test_discrete_variables_can_be_left_to_pymc(said):
     with pm.Model():
         k = pm.Bernoulli("k", 0.3)
-        pm.Normal("x", 1.5 * k, 1 + k)
-        idata = through_pymc(3000, progressbar=True)
+        idata = through_pymc(3000, zz.ZigZag([pm.Normal("x", 1.5 * k, 1 + k)]), progressbar=True)
     assert_mean(idata.posterior["k"], 0.3)
     assert_mean(idata.posterior["x"] ** 2, 0.7 + 0.3 * (4 + 2.25))
     assert (idata.sample_stats["lp"] < 0).all()
@@ -194,7 +193,7 @@ def test_unfit_variables_are_refused_by_name():
         fine, opaque = pm.Normal("fine"), pm.Flat("opaque")
         pm.Potential("density", NoGradient()(opaque))
         with pytest.raises(ValueError, match=r"discrete variable 'count'.*Leave it out"):
-            zz.ZigZag([fine, count])
+            zz.ZigZag([fine, count], subsample=True)
         with pytest.raises(ValueError, match=r"not differentiable in 'opaque':"):
             zz.ZigZag()
         with pytest.raises(TypeError, match="not names"):

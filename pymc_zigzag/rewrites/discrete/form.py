@@ -50,16 +50,16 @@ class Form:
         self._moves = _moves(factors, moving)
         self._n_factors, self.totals = factors.seen.shape[0], totals
         self.has_moves = len(moving) > 0
+        self.are_indicators = bool(np.all(factors.high[moving] - factors.low[moving] == 1))
         if self.has_moves and totals is None:
             self.totals = compile_target(
                 graph._replace(logp=pt.zeros(()), extras=[factors.totals()])
             )
 
         self.cost = self.target.compiled.cost() or UNKNOWN_COST
-        self.n_sweeps = 0
+        self.n_sweeps, self.n_colours = 0, len(self._moves["first"]) - 1
         if self.totals and self.has_moves:
-            colours = len(self._moves["first"]) - 1
-            sweep = colours * (self.totals.compiled.cost() or UNKNOWN_COST)
+            sweep = self.n_colours * (self.totals.compiled.cost() or UNKNOWN_COST)
             sweep += _COST_OF_MOVE * len(self._moves["one"])
             stretch = _GRADIENTS_PER_STRETCH * (self.cost + Method.upkeep(self.target.layout.size))
             most = TUNED.most_sweeps if self.held else 1

@@ -42,6 +42,7 @@ _log = logging.getLogger("pymc.zigzag")
 _ROUNDS_FOR_WINDOWS, _ROUNDS_FOR_A_MAP, _CLIMB, _SWEEPS = 60, 8, 16, 4
 _AT_AN_END = 0.03  # A least value that is taken so often is the end of the range.
 _LONGEST_TABLE = 512
+_MANY_COLOURS = 10
 _BEST = 20  # An effective sample takes at least so many gradients, either way.
 _COST_OF_COMPILING = 1e9
 
@@ -161,9 +162,11 @@ class DiscreteSource(Source):
         rvs = self.target.model.values_to_rvs
         summed, held = (quoted(rvs[v].name for v in own) for own in (form.summed, form.held))
         parts = [f"sums out {summed}"] * bool(summed)
-        return (
-            f"ZigZag {' and '.join(parts + [f'takes Metropolis steps for {held}'] * bool(held))}."
-        )
+        parts += [f"takes Metropolis steps for {held}"] * bool(held)
+        text = f"ZigZag {' and '.join(parts)}."
+        if form.n_colours >= _MANY_COLOURS and form.are_indicators:
+            text += " If those switch coefficients on and off, `sticky=True` is far faster."
+        return text
 
     def readable(self) -> Variable:
         """A map that is fitted at typical values of the unknowns serves either way."""

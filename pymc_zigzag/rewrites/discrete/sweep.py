@@ -81,6 +81,11 @@ def density(position: Pointer, out: Pointer, sweep: Sweep) -> None:
     x, output, unknowns = view(position, sweep.size), view(out, sweep.size + 1), sweep.unknowns
     is_due, unknowns.is_due, sweep.has_failed = unknowns.is_due, False, False
     has_offset = len(sweep.tables.start) > 0 or sweep.is_audited
+    for i in range(len(unknowns.values) if is_due else 0):  # A start may be out of range.
+        if not sweep.moves.low[i] <= unknowns.values[i] <= sweep.moves.high[i]:
+            unknowns.values[i] = min(
+                max(unknowns.values[i], sweep.moves.low[i]), sweep.moves.high[i]
+            )
     if has_offset or not is_due:
         _evaluate(sweep, x, output)
     if is_due:

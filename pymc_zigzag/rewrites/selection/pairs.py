@@ -22,7 +22,7 @@ from pymc_zigzag.rewrites.selection.prior import Prior, law_of
 from pymc_zigzag.rewrites.selection.products import Products, compare_entries
 from pymc_zigzag.rewrites.selection.terms import Terms
 
-WITHOUT = "Or drop `sticky`, and pm.sample(step=ZigZag()) gives the indicator a step of its own."
+WITHOUT = "Or drop `sticky`, and ZigZag samples the indicator as any discrete variable."
 
 
 class Pair(NamedTuple):

@@ -37,7 +37,7 @@ _ROWS_PER_COEFFICIENT = 2  # With fewer observations, all coefficients together 
 class StickySource(Source):
     """`variables` are the continuous ones and then their indicators."""
 
-    remedy = "Drop `sticky`, and pm.sample(step=ZigZag()) gives the indicators a step of their own."
+    remedy = "Drop `sticky`, and ZigZag samples the indicators as any discrete variables."
 
     def __init__(
         self,
