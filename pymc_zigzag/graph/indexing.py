@@ -65,16 +65,24 @@ def guard_moving_indices(
     return _guarded(outputs, variables, [])
 
 
-def _guarded(
-    outputs: Sequence[Variable], variables: Sequence[Variable], names: list[str]
+def with_indices_clipped(
+    outputs: Sequence[Variable], variables: Sequence[Variable]
 ) -> list[Variable]:
+    """Keep those indices within range, for graphs that are tried where the model has no density."""
+    return _guarded(outputs, variables, None)
+
+
+def _guarded(
+    outputs: Sequence[Variable], variables: Sequence[Variable], names: list[str] | None
+) -> list[Variable]:
+    """An error gives the `names`, or else those nearest to the index. With None, it is clipped."""
     moving = descendants(toposort(outputs), variables)
 
     def guard(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
         if not (moving.intersection(node.inputs) and _indexes(node)):
             return None
         op = core_op(node)
-        own = names or _named_sources(node.inputs)
+        own = None if names is None else names or _named_sources(node.inputs)
         if not isinstance(op, HasInnerGraph):
             checked = _checked_inputs(node, inputs, moving, own)
             return None if checked == inputs else node.clone_with_new_inputs(checked).outputs
@@ -91,9 +99,11 @@ def _guarded(
 
 
 def _checked_inputs(
-    node: Apply, inputs: list[Variable], moving: set[Variable], names: list[str]
+    node: Apply, inputs: list[Variable], moving: set[Variable], names: list[str] | None
 ) -> list[Variable]:
-    check = CheckAndRaise(IndexError, f"An index is out of range at {quoted(names)}. {_ADVICE}")
+    check = CheckAndRaise(
+        IndexError, f"An index is out of range at {quoted(names or ())}. {_ADVICE}"
+    )
     axis = batch = node.op.batch_ndim(node) if isinstance(node.op, Blockwise) else 0
     checked = list(inputs)
     for entry in index_of(node):
@@ -101,7 +111,10 @@ def _checked_inputs(
             slot = node.inputs.index(entry)
             length = inputs[0].shape[axis]
             index = pt.as_tensor(checked[slot])
-            index = check(index, pt.all((index >= -length) & (index < length)))
+            if names is None:
+                index = pt.clip(index, -length, length - 1).astype(index.dtype)
+            else:
+                index = check(index, pt.all((index >= -length) & (index < length)))
             is_tensor = isinstance(entry.type, TensorType)
             checked[slot] = index if is_tensor else pt.scalar_from_tensor(index)
         axis += entry.type.ndim - batch if is_mask(entry) else entry is not None

@@ -4,8 +4,7 @@ A *row* is an entry of one of the arrays that add up to logp. Rows that see the 
 unknowns make one *factor*. Two entries that share no factor are independent, given all the rest.
 """
 
-import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from scipy import sparse
 from pymc_zigzag.graph import entries, sparsity
 from pymc_zigzag.graph.addends import Addends, Dependence, is_soft_check
 from pymc_zigzag.graph.canonical import canonical
+from pymc_zigzag.graph.indexing import with_indices_clipped
 from pymc_zigzag.graph.interpreter import Values, evaluate
 from pymc_zigzag.graph.ops import meaning, op_name, operands
 from pymc_zigzag.graph.rewriting import rebuilt
@@ -49,7 +49,7 @@ class Factors:
         self.graph = Dependence(self.arrays, unknowns, given)
         rows = self._patterns(is_whole)
         self.factor, self.seen = _merged(rows)
-        self.meets_walls = self._test(rows)
+        self.meets_walls = np.ones(self.seen.shape[0], bool) if is_whole else self._test(rows)
 
     def at(self, z: np.ndarray) -> Values:
         """Split flat values of the entries, along the last axis of `z`, among the variables."""
@@ -59,8 +59,13 @@ class Factors:
         }
 
     def totals(self) -> Variable:
-        """Return the graph of all factors, as a vector."""
-        return scattered(self.arrays, self.factor, self.seen.shape[0])
+        """Return the graph of all factors, as a vector.
+
+        A proposal may have no density and an index out of range. If one with a density has such an
+        index, the model's own graph raises an error once the chain is there.
+        """
+        arrays = with_indices_clipped(self.arrays, self.unknowns)
+        return scattered(arrays, self.factor, self.seen.shape[0])
 
     def _bounds(self, addends: Addends, for_any_data: bool) -> tuple[np.ndarray, np.ndarray]:
         """Read them from the walls that compare an entry with a fixed number."""
@@ -114,7 +119,8 @@ class Factors:
         nodes = filter(is_soft_check, toposort(addends.arrays))
         checks = [node for node in nodes if addends.chosen.intersection(node.inputs[1:])]
         for z in self._settings() if checks else ():
-            truths = evaluate([node.inputs[1] for node in checks], self.given | self.at(z))
+            conditions = with_indices_clipped([node.inputs[1] for node in checks], self.unknowns)
+            truths = evaluate(conditions, self.given | self.at(z))
             checks = [node for node, holds in zip(checks, truths, strict=True) if holds]
             self.evaluations += 1
         for node in checks:
@@ -146,29 +152,34 @@ class Factors:
             seen.get(v, sparse.csr_array((np.size(graph.values[v]), size))) for v in self.arrays
         ]
 
+    def _trials(self) -> Iterator[np.ndarray]:
+        """Yield other values: at random, and with one entry of each factor changed."""
+        rng, settings = np.random.default_rng(0), self._settings()
+        for _ in range(2):
+            yield rng.permuted(settings, axis=0)[0]
+        other = np.where(self.z + 1 <= self.high, self.z + 1, np.maximum(self.z - 1, self.low))
+        colours = sparsity.colour(self.seen, len(self.z))
+        for colour in range(min(colours.max() + 1, _SETTINGS)):
+            yield np.where(colours == colour, other, self.z).astype(np.int64)
+
+    @np.errstate(invalid="ignore")
     def _test(self, patterns: list[sparse.csr_array]) -> np.ndarray:
         """Hold the rows to logp and to their patterns. Mark the factors that were ever -inf."""
-        rng, settings = np.random.default_rng(0), np.array(self._settings())
         factor, rows = np.concatenate(self.factor), sparse.vstack(patterns)
         before = np.concatenate([np.ravel(self.graph.values[v]) for v in self.arrays])
+        graphs = with_indices_clipped([self.logp, *self.arrays, *self.rest], self.unknowns)
         meets_walls = np.zeros(self.seen.shape[0] + 1, bool)
-        for share in (1, 0.5, 0.1):
-            z = np.where(rng.random(len(self.z)) < share, rng.permuted(settings, axis=0)[0], self.z)
+        for z in self._trials():
             self.evaluations += 1
-            with contextlib.suppress(IndexError), np.errstate(invalid="ignore"):
-                logp, *parts = evaluate(
-                    [self.logp, *self.arrays, *self.rest], self.given | self.at(z)
-                )
-                every = np.concatenate([np.ravel(part) for part in parts], dtype=float)
-                after, is_kept = every[: len(before)], rows @ (z != self.z) == 0
-                slack = np.sqrt(np.finfo(logp.dtype).eps) * (
-                    1 + np.abs(every[np.isfinite(every)]).sum()
-                )
-                if np.isfinite(logp) and not abs(every.sum() - logp) <= slack:
-                    raise ValueError(f"The rows add up to {every.sum()}, and logp is {logp}.")
-                if (np.abs(after - before) > slack)[is_kept].any():
-                    raise ValueError("A row has changed with an entry that it was not to see.")
-                meets_walls[factor[~np.isfinite(after)]] = True
+            logp, *parts = evaluate(graphs, self.given | self.at(z))
+            every = np.concatenate([np.ravel(part) for part in parts], dtype=float)
+            after, size = every[: len(before)], np.abs(every[np.isfinite(every)]).sum()
+            slack = np.sqrt(np.finfo(logp.dtype).eps) * (1 + size)
+            if np.isfinite(logp) and not abs(every.sum() - logp) <= slack:
+                raise ValueError(f"The rows add up to {every.sum()}, and logp is {logp}.")
+            if (np.abs(after - before) > slack)[rows @ (z != self.z) == 0].any():
+                raise ValueError("A row has changed with an entry that it was not to see.")
+            meets_walls[factor[~np.isfinite(before + after)]] = True
         return meets_walls[:-1]
 
 

@@ -9,6 +9,7 @@ from pytensor.graph.basic import Variable
 from pymc_zigzag.compiler.target import Binding, Target
 from pymc_zigzag.density.density import UNKNOWN_COST
 from pymc_zigzag.graph import sparsity
+from pymc_zigzag.graph.indexing import check_indices
 from pymc_zigzag.graph.layout import Point
 from pymc_zigzag.graph.logp import Graph
 from pymc_zigzag.native.foreign import Foreign
@@ -42,6 +43,7 @@ class Form:
         self._n_cells = sum(int(own.length) * len(own.counts) for own in sums)
         if sums:
             logp, table = summed_graph(factors, sums)
+            check_indices([logp], factors.given)  # A window may reach beyond an array.
             self.target = compile_target(graph._replace(logp=logp, extras=[table], has_voids=True))
         else:
             self.target = compile_target(graph)

@@ -113,11 +113,12 @@ def judge(seed, patch):
 
 
 @pytest.mark.parametrize(
-    "seed", [1, 6, *(pytest.param(k, marks=pytest.mark.slow) for k in (0, 2, 3, 4, 5, 7, 8, 9))]
+    "seed",
+    [1, 6, *(pytest.param(k, marks=pytest.mark.slow) for k in (0, 2, 3, 4, 5, 7, 8, 9, 26, 56))],
 )
 def test_summed_or_held_the_draws_are_those_of_the_enumeration(seed, monkeypatch, said):
     judge(seed, monkeypatch)
-    assert "ZigZag sums out 'z'." in said()
+    assert "ZigZag sums out 'z'." in said() or seed > 9  # Those would index beyond their arrays.
     assert not [line for line in said() if "all of logp" in line]
 
 

@@ -92,7 +92,7 @@ def test_no_tail_of_a_count_is_cut_off(width, monkeypatch, said):
         windows = Windows(SEEN + 4.0, np.full(20, float(width)))
         monkeypatch.setattr(source.DiscreteSource, "_windows", lambda *_: windows)
     with model:
-        posterior = native(3000, **RUN).posterior
+        posterior = native(6000, **RUN).posterior
     assert "ZigZag sums out 'number'." in said()
     assert_law(posterior["rate"], rate)
     assert_mean(posterior["total"], SEEN.sum() + 20 * 0.6 * rate.mean())
@@ -202,6 +202,14 @@ def test_warm_up_gives_up_a_sum_that_costs_more_than_it_saves(monkeypatch, said)
     assert_mean(posterior["x"], special.softmax(count * means**2 / 2 - np.log(count) / 2) @ means)
 
 
+@slow
+def test_entries_that_must_agree_move_together(monkeypatch):
+    monkeypatch.setattr(source, "choose_sums", lambda *_: [])
+    with switch_model() as model:
+        pm.Potential("same", pt.log(pt.eq(pm.Bernoulli("copy", 0.5), model["k"])))
+        assert_switch(native(3000, **RUN).posterior)
+
+
 def test_a_start_out_of_range_is_left():
     with switch_model():
         assert_switch(native(1000, **RUN, initvals={"k": 5}).posterior)
@@ -291,8 +299,8 @@ def test_variables_with_dims():
     import pymc.dims as pmd
 
     with pm.Model(coords={"row": range(4), "kind": range(3)}):
-        p = pmd.as_xtensor(np.array([0.2, 0.3, 0.5]), dims="kind")
-        label = pmd.Categorical("label", p=p, core_dims="kind", dims="row")
+        p = pmd.as_xtensor(np.array([0.2, 0.3, 0.5]), dims=("kind",))
+        label = pmd.Categorical("label", p=p, core_dims="kind", dims=("row",))
         pmd.Normal("x", 1.0 * label)
         posterior = native(2000, **RUN).posterior
     assert posterior["label"].dims[-1] == "row"
