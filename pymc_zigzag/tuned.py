@@ -52,14 +52,16 @@ class Tuned(Struct):
     # This takes its place after a start at which a Gaussian fits closely.
     gaussian_growth: float = 2
     horizon: float = 6  # The kept draws that repay a cheap model's warm-up, in units of `tune`.
+    draws_per_sample: float = 3  # A run to an ESS is taken to make so many for each.
     closing: float = 60  # The draws after the last fit, in which the bound or the step settles.
 
     # Trials of other methods and maps.
     # A trial may take this share of the work so far. More decides sooner, and wastes more.
     trial_share: float = 0.5
     method_margin: float = 1.3  # The factor by which a method may be the slower, and stay.
-    map_margin: float = 3  # A map has a wider one, as it shortens rare excursions too.
-    neck_margin: float = 5  # A centred hierarchy's is wider still, as a short trial misses necks.
+    # A map has a wider one where there is a funnel, as a short trial misses rare excursions.
+    map_margin: float = 3
+    neck_margin: float = 5  # This takes its place in a centred hierarchy.
     held_up: float = 100  # The gradients per draw at which thinning gives way with no trial.
 
     # Discrete unknowns. A chain begins with them summed out if their table is short or small.

@@ -169,8 +169,14 @@ class Lowering:
             factor = given[0] if power > 0 else self.computed("Reciprocal", given[:1])
             name = "Mul"
             given = [factor] * int(abs(power))
+        if name == "TrueDiv" and self._is_shared_divisor(node, given):
+            name, given = "Mul", [given[0], self.computed("Reciprocal", given[1:])]
         result = self.computed(name, given)
         return self._typed(result, node) if FUNCTIONS[name].rounds else [result]
+
+    def _is_shared_divisor(self, node: Apply, given: list[Operand]) -> bool:
+        size = math.prod(self.shape(node.outputs[0]))
+        return isinstance(given[1], Access) and thinned(given[1].index).size < size
 
     def _has_fixed_places(self, node: Apply) -> bool:
         """Whether the data alone say which entry goes where."""

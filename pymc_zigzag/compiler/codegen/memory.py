@@ -89,6 +89,7 @@ class Memory:
 
     def _pointer(self, slot: int, kind: ir.Type) -> ir.Value:
         word = self.builder.load(self.builder.gep(self.context, [WORD(CONTEXT_LENGTH + slot)]))
+        word.set_metadata("invariant.load", self.builder.module.add_metadata([]))
         return self.builder.inttoptr(word, kind.as_pointer())
 
     def pointer_to(self, thing: Slot, kind: ir.Type) -> ir.Value:

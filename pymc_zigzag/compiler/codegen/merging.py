@@ -12,8 +12,6 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from pymc_zigzag.compiler.codegen.moments import Merged, Partition, padded, with_equal_moments
 from pymc_zigzag.compiler.codegen.statements import (
@@ -23,6 +21,7 @@ from pymc_zigzag.compiler.codegen.statements import (
     Statement,
     Step,
     allocated,
+    linked,
     row_buffers,
 )
 from pymc_zigzag.graph.ops import degree_of
@@ -36,26 +35,12 @@ _GLANCE = 500  # Rows that show how varied a column is.
 def merged(steps: Sequence[Step]) -> list[Step]:
     own = row_buffers(steps, _FEWEST_ROWS)
     changes: dict[int, list[Statement]] = {}
-    for statements in _tables(steps, own):
+    long = [s for s in steps if isinstance(s, Statement) and s.shape[-1] >= _FEWEST_ROWS]
+    for statements in linked(long, own):
         table = _Table(statements, own)
         if rows := table.fewest_rows():
             changes |= table.shortened(padded(rows))
     return [new for step in steps for new in changes.get(id(step), [step])]
-
-
-def _tables(steps: Sequence[Step], own: set[Buffer]) -> Iterator[list[Statement]]:
-    long = [s for s in steps if isinstance(s, Statement) and s.shape[-1] >= _FEWEST_ROWS]
-    first: dict[Buffer, int] = {}
-    links = [(k, k) for k in range(len(long))] + [
-        (k, first.setdefault(access.buffer, k))
-        for k, statement in enumerate(long)
-        for access in statement.reads + statement.writes
-        if access.buffer in own
-    ]
-    if links:
-        count, labels = connected_components(coo_array((np.ones(len(links)), np.transpose(links))))
-        for label in range(count):
-            yield [long[k] for k in np.flatnonzero(labels == label)]
 
 
 class _Table:

@@ -17,6 +17,7 @@ from pymc_zigzag.compiler.codegen.machine import MachineCode
 from pymc_zigzag.compiler.codegen.memory import ALIGNMENT, Slot
 from pymc_zigzag.compiler.codegen.merging import merged
 from pymc_zigzag.compiler.codegen.schedule import needed, scheduled
+from pymc_zigzag.compiler.codegen.short_rows import along_short_rows
 from pymc_zigzag.compiler.codegen.statements import Access, Buffer, NodeCall, in_c_order
 from pymc_zigzag.graph.interpreter import is_numerical, survey
 from pymc_zigzag.native.foreign import CONTEXT_LENGTH, EVALUATIONS, PROTOTYPE
@@ -73,7 +74,7 @@ class Program:
         steps = needed(lowering.ending_in(outputs, targets))
 
         began = time.perf_counter()
-        self.steps = merged(steps)
+        self.steps = along_short_rows(merged(steps))
         self.seconds = time.perf_counter() - began  # Work on the data, which is not compilation.
         self.cost = cost(self.steps)
         self.cost_in_numpy = _COST_OF_NODE * len(lowering.held) + _SLOWER * cost(steps)

@@ -8,11 +8,13 @@ Every transpose, slice, broadcast, gather, sum, scatter and matrix product is a 
 import math
 import weakref
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +121,21 @@ def row_buffers(steps: Sequence[Step], fewest: int) -> set[Buffer]:
                 is_aligned[access.view] = bool((index % n == np.arange(n)).all())
             lengths[buffer].add(n if fits and is_aligned[access.view] and not buffer.is_lent else 0)
     return {buffer for buffer, found in lengths.items() if len(found) == 1 and 0 not in found}
+
+
+def linked(statements: Sequence[Statement], buffers: set[Buffer]) -> Iterator[list[Statement]]:
+    """Yield the groups of statements that these buffers connect."""
+    first: dict[Buffer, int] = {}
+    links = [(k, k) for k in range(len(statements))] + [
+        (k, first.setdefault(access.buffer, k))
+        for k, statement in enumerate(statements)
+        for access in statement.reads + statement.writes
+        if access.buffer in buffers
+    ]
+    if links:
+        count, labels = connected_components(coo_array((np.ones(len(links)), np.transpose(links))))
+        for label in range(count):
+            yield [statements[k] for k in np.flatnonzero(labels == label).tolist()]
 
 
 _ranges: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionary()

@@ -23,7 +23,7 @@ from pymc_zigzag.rewrites.transport.density import Transported
 from pymc_zigzag.rewrites.transport.factor.map import Transport, load_loops
 from pymc_zigzag.rewrites.transport.fit import cost_model
 from pymc_zigzag.rewrites.transport.fit.fitter import Fit, Fitter, Unfit
-from pymc_zigzag.rewrites.transport.fit.necks import lost_necks
+from pymc_zigzag.rewrites.transport.fit.necks import depth, lost_necks
 from pymc_zigzag.rewrites.transport.read.roles import Roles
 from pymc_zigzag.rewrites.transport.saving import restore_fit, save_fit
 from pymc_zigzag.tuned import TUNED
@@ -115,6 +115,7 @@ class Plan(NamedTuple):
     )
     necks: Sequence[str] = ()  # The hyperparameters whose mass goes where the fit loses its digits.
     in_offsets: bool = False  # Whether `fit` is of the non-centred form.
+    depth: float = np.inf  # This is that of its funnels.
     base: AnyPlan = None  # This is the plan of the density beneath.
 
 
@@ -148,9 +149,12 @@ class TransportSource(Source):
             necks = (
                 self.layout.owners(lost_necks(fit, fitter.through(fit.transport))) if fit else []
             )
+            deepest = depth(fit) if fit else 1.0
         cost = known.plain_cost if (known := fit or spare) else 0.0
         return Setup(
-            Plan(fit, spare, cost, necks), fitter.count + self.base.take_evaluations(), notices
+            Plan(fit, spare, cost, necks, depth=deepest),
+            fitter.count + self.base.take_evaluations(),
+            notices,
         )
 
     def for_chain(self, plan: AnyPlan) -> AnyPlan:
@@ -163,7 +167,7 @@ class TransportSource(Source):
         return TransportSource.set_up(self, {**point, **self.layout.split(top)}, poll)
 
     def save(self, plan: AnyPlan) -> Tree:
-        fit, _, cost, _, in_offsets, base = plan or Plan()
+        fit, _, cost, _, in_offsets, _, base = plan or Plan()
         saved = {"fit": save_fit(fit), "cost": cost, "in_offsets": in_offsets}
         return saved | {"base": self.base.save(base)}
 
@@ -174,7 +178,7 @@ class TransportSource(Source):
             restore_fit(saved["fit"], self.layout.size),
             self.base.restore(saved.get("base")),
         )
-        return Plan(fit, None, saved["cost"], (), saved["in_offsets"], base)
+        return Plan(fit, None, saved["cost"], (), saved["in_offsets"], base=base)
 
     def rivals(self, plan: AnyPlan) -> list[Rival]:
         plan = plan or Plan()
@@ -192,7 +196,8 @@ class TransportSource(Source):
         if plan.necks or self.options.precondition == "transport":
             return []
         if fit := plan.fit:
-            margin = TUNED.neck_margin if self.roles.is_centred() else TUNED.map_margin
+            widest = TUNED.neck_margin if self.roles.is_centred() else TUNED.map_margin
+            margin = float(np.clip(plan.depth**2, TUNED.method_margin, widest))
             plain = plan._replace(fit=None, spare=None)
             least = float(_BEST_WITHOUT)
             if fit.approximate:  # Any such map that is not good may hide a part of the posterior.

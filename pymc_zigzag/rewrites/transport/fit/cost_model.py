@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_zigzag.process.kernel import Method
 from pymc_zigzag.rewrites.transport.fit.fitter import Fit, Fitter
+from pymc_zigzag.rewrites.transport.fit.necks import depth
 from pymc_zigzag.tuned import TUNED
 from pymc_zigzag.tuning.work import work
 
@@ -35,5 +36,5 @@ def gain(fitter: Fitter, fit: Fit, kind: str) -> float:
     upkeep = Method.upkeep(size)
     costs = (fit.plain_cost + upkeep + whitening_before) / (fit.cost + upkeep + whitening_after)
     # A hierarchy's map gains more than it shows, as Gaussian draws miss the necks.
-    insurance = TUNED.map_margin if len(map.hyper) else 1
+    insurance = min(depth(fit) ** 2, TUNED.map_margin)
     return (before / after) ** _REACH * costs * insurance

@@ -1,16 +1,36 @@
-"""Whether a funnel has mass where its neck is too narrow for the digits of a double."""
+"""How deep a posterior's funnels are, and whether a neck is too narrow for a double's digits."""
 
 import itertools
 
 import numpy as np
 
 from pymc_zigzag.density.runner import Evaluate
+from pymc_zigzag.maps.marginal import warp
 from pymc_zigzag.rewrites.transport.factor.map import Transport
 from pymc_zigzag.rewrites.transport.fit.fitter import Fit
 
 _DEPTHS = (0, 3, 6, 9, 12, 15, 18, 24, 30, 40)  # These are unconstrained distances from the mode.
+_PROBES, _REACH = 8, 3.0
 _NEGLIGIBLE = 7.0  # A fall in the marginal logp beyond which little mass lies.
 _FEW_DIGITS = 1e-12  # A share of a number that rounding distorts.
+
+
+def depth(fit: Fit) -> float:
+    """Return the largest factor by which a hyperparameter changes a latent variable's spread.
+
+    Each goes as far as three standard deviations, or as far as its tails make as likely.
+    """
+    transport, hyper, latent = fit.transport, fit.transport.map.hyper, fit.transport.map.latent
+    u = np.tile(fit.start, (_PROBES, 1))
+    u[:, latent] = np.random.default_rng(0).normal(size=(_PROBES, len(latent)))
+    usual, deepest = transport(u)[:, latent].std(axis=0), 0.0
+    for side, sign in enumerate((-1, 1)):
+        for k in range(len(hyper)):
+            moved = u.copy()
+            moved[:, hyper[k]] += sign * fit.hyper.scale[k] * warp(_REACH, 0, fit.tails[side, k])[0]
+            change = np.abs(np.log(transport(moved)[:, latent].std(axis=0) / usual)).max()
+            deepest = max(deepest, np.nan_to_num(change, nan=np.inf))
+    return float(np.exp(deepest))
 
 
 def lost_necks(fit: Fit, mapped: Evaluate) -> np.ndarray:
