@@ -52,7 +52,6 @@ class Tuned(Struct):
     # This takes its place after a start at which a Gaussian fits closely.
     gaussian_growth: float = 2
     horizon: float = 6  # The kept draws that repay a cheap model's warm-up, in units of `tune`.
-    draws_per_sample: float = 3  # A run to an ESS is taken to make so many for each.
     closing: float = 60  # The draws after the last fit, in which the bound or the step settles.
 
     # Trials of other methods and maps.

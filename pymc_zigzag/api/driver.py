@@ -77,6 +77,7 @@ class Driver:
             return self.result(stretches, seconds + run.seconds, checks=False)
         with result.optional("say what the run has reached"):
             goal.report(self.monitor, [stretch.draws.x for stretch in stretches.values()])
+        self.monitor.forget()
         return self.result(stretches, seconds + run.seconds, manner.checks, goal)
 
     def result(

@@ -105,7 +105,6 @@ def sample(
     source = compile_source(
         model, variables, starts[0].point, settings, compile_kwargs, frozen=True
     )
-    source.wanted = (ess or np.inf) / chains
     layout = kept = source.returned
     outputs = Outputs(model, layout, names or _default_names(source, idata_kwargs))
     if own := _layout_of(outputs, layout.flatten(starts[0].point)):

@@ -72,7 +72,6 @@ class Source:
         self.seconds = target.compiled.seconds  # This set-up came before the clock started.
         self.obstacle = target.compiled.obstacle  # Why the model is called through Python.
         self.notices: list[Notice] = []
-        self.wanted = np.inf  # A run that stops at an ESS wants so many samples from each chain.
         self.n_grad = 0  # Of that set-up, beyond the checks of the code, that no chain has shown.
         self._searched: tuple[list[np.ndarray], list[str]] | None = None
         self._done: dict[str, Setup] = {}

@@ -179,7 +179,6 @@ class Warmup:
         if has_new_map:  # The old whitening's misfit says nothing of what is left to learn.
             promise = 1.0 if windows.settled < _ENOUGH_FOR_A_MAP else min(promise, _AFTER_A_MAP)
         horizon = (self.length or 0) * np.clip(_COSTLY_DRAW / kept_draw, 1, TUNED.horizon)
-        horizon = min(horizon, TUNED.draws_per_sample * candidate.setting.source.wanted)
         price = windows.next_length() * tuner.pace.warmup / tuner.pace.kept
         _log.debug("Draw %d of warm-up promises a saving of %.2f.", self.count, promise)
         if self._draws_left() <= 0:

@@ -14,7 +14,6 @@ from pymc_zigzag.compiler.codegen.statements import (
     Repeat,
     Statement,
     Step,
-    awaited,
 )
 from pymc_zigzag.compiler.codegen.tiling import Pass, tiled
 
@@ -71,7 +70,9 @@ def _fused(steps: Sequence[Step | Pass], read_later: Iterable[Access] = ()) -> S
         if isinstance(step, Statement) and step.combine:
             buffer = step.target.buffer
             sources += [(stage, False, buffer) for stage, _ in writers[buffer]]
-        first = 0 if awaited(step) else -1  # So that a total need not wait a stage for its zeros.
+        first = (
+            0 if sources or step.reads else -1
+        )  # So that a total need not wait a stage for its zeros.
         own = max([first, *(stage + (not fuses) for stage, fuses, _ in sources)])
         stored.update(buffer for stage, fuses, buffer in sources if stage < own or not fuses)
         groups[own, step.shape if isinstance(step, Statement) else len(groups)].append(step)

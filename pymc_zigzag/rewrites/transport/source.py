@@ -30,8 +30,9 @@ from pymc_zigzag.tuned import TUNED
 
 _log = logging.getLogger("pymc.zigzag")
 
-# Outside a centred hierarchy, a map that takes so many operations and so many times the model's is
-# begun with only if it promises such a gain. Trying it later costs far less than giving it up.
+# Trying a map later costs far less than giving it up. So a chain begins with one only if it promises
+# the root of what it adds to the cost. Outside a centred hierarchy, one that takes so many
+# operations and so many times the model's must promise the third number.
 _SLOW, _DEAR, _SURE_GAIN = 2e6, 6, 100
 _BEST_WITH, _BEST_WITHOUT = 20, 60  # Gradients per effective sample, where the other way is slow.
 
@@ -82,14 +83,14 @@ def _paying(fitter: Fitter, full: Fit, kind: str) -> Fit:
         gain = cost_model.gain(fitter, fit, kind)
         _log.debug("The transport should save a factor of %.3g in time.", gain)
         is_slow = fit.cost > max(_SLOW, _DEAR * fit.plain_cost) and not fitter.roles.is_centred()
-        return gain > (_SURE_GAIN if is_slow else 1)
+        return gain > (_SURE_GAIN if is_slow else np.sqrt(fit.cost / fit.plain_cost))
 
     if pays(full):
         return full
     if (cheap := fitter.decoupled(full)) and pays(cheap):
         return cheap
-    if full.approximate and fitter.roles.is_centred():
-        return full  # It still spares the chain a long climb.
+    if full.approximate and fitter.roles.is_centred() and depth(full) ** 2 > TUNED.method_margin:
+        return full  # It still spares the chain a long climb out of the funnel.
     raise Unfit("it would cost more than it saves")
 
 

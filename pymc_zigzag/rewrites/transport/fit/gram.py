@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_zigzag.graph.entries import TooLarge
-from pymc_zigzag.rewrites.transport.factor.tape import Tape
+from pymc_zigzag.rewrites.transport.factor.tape import MOST_NODES, Tape
 from pymc_zigzag.rewrites.transport.read.affine import ONE, Affine
 
 # This relative amount keeps rounding from ending the factorisation, far out in a funnel.
@@ -33,6 +33,10 @@ class Gram:
     def __init__(
         self, left: Affine, right: Affine, tape: Tape, coupling: sparse.csr_array | None = None
     ) -> None:
+        longest = left.row == np.bincount(left.row, minlength=1).argmax()
+        is_square = coupling is not None or len(left.row) == len(right.row)
+        if is_square and len(np.unique(left.node[longest])) ** 2 > 2 * MOST_NODES:
+            raise TooLarge("its hyperparameters enter in too many ways")
         (self.left, a), (self.right, b) = _matrix(left), _matrix(right)
         self.coupling = sparse.eye_array(left.size, format="csr") if coupling is None else coupling
         self.dense = (
