@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_zigzag.compiler.target import Binding
+from pymc_zigzag.density.ledger import Ledger
 from pymc_zigzag.density.runner import Poll
 from pymc_zigzag.graph.layout import Point
 from pymc_zigzag.maps.reparameterization import IDENTITY, Reparameterization
@@ -90,7 +91,7 @@ class Density:
             return engine.place(self.position(point))
         return engine.reevaluate() if changed else None
 
-    def refit(self, engine: Engine, windows: Windows, poll: Poll) -> bool:
+    def refit(self, engine: Engine, windows: Windows, ledger: Ledger, poll: Poll) -> bool:
         """Change the coordinates if a window's draws show better ones, and say whether it did."""
         return False
 

@@ -67,11 +67,12 @@ def invert(
     origin, unit, left, right = marginals[:, index]
     goal = (x[..., index] - origin) / unit
     u = 2 * goal / (1 + np.sqrt(1 + 4 * np.abs(goal) * np.where(goal < 0, left, right)))
-    for _ in range(50):  # Newton's method, from the root of the asymptote.
+    for _ in range(50):  # Halley's method, from the root of the asymptote.
         value, first, second = warp(u, left, right)
         if not (np.abs(value - goal) > 1e-14 * (1 + np.abs(goal) + left + right)).any():
             break
-        u -= (value - goal) / first
+        step = (value - goal) / first
+        u -= step / np.maximum(1 - step * second / (2 * first), 0.5)
     y, pulled = x.copy(), gradient.copy()
     y[..., index] = origin + unit * u
     pulled[..., index] = gradient[..., index] * first - second / (unit * first)

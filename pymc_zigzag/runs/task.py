@@ -81,6 +81,7 @@ class Task:
         """Sample until done or stopped."""
         job, chain, self.order = self.job, self.chain, order
         warmup = Draws.empty(job.tune * job.keep_warmup * (self._count < job.tune), job.kept)
+        is_whole = True
         try:
             self._begin_stretch()
             self._poll()
@@ -93,9 +94,9 @@ class Task:
         except _Stopped:
             pass
         except KeyboardInterrupt:  # It reaches an executor's worker directly, and at any line.
-            return Stretch(*self.so_far(), warmup.rows(0, self._count), None, None, None)
+            is_whole = False
         stretch = Stretch(*self.so_far(), warmup.rows(0, self._count), None, None, None)
-        if chain.warmup or not chain.health:
+        if chain.warmup or not (chain.health and is_whole):
             return stretch
         stretch = stretch._replace(state=trees.encode(state.save(chain)))
         if not chain.engine.process.log.recording:

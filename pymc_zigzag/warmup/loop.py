@@ -174,7 +174,8 @@ class Warmup:
     def _learn(self, candidate: Candidate) -> Candidate:
         tuner, engine, windows = candidate.tuner, candidate.engine, candidate.tuner.windows
         kept_draw = candidate.cost * tuner.gradients_per_kept_draw(engine)
-        has_new_map = candidate.density.refit(engine, windows, candidate.setting.poll)
+        setting = candidate.setting
+        has_new_map = candidate.density.refit(engine, windows, setting.ledger, setting.poll)
         promise = tuner.learn(engine)
         if has_new_map:  # The old whitening's misfit says nothing of what is left to learn.
             promise = 1.0 if windows.settled < _ENOUGH_FOR_A_MAP else min(promise, _AFTER_A_MAP)

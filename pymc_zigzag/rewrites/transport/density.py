@@ -5,6 +5,7 @@ import contextlib
 import numpy as np
 
 from pymc_zigzag.density.density import Density
+from pymc_zigzag.density.ledger import Ledger
 from pymc_zigzag.density.runner import Evaluate, Poll, Restricted
 from pymc_zigzag.graph.entries import TooLarge
 from pymc_zigzag.graph.layout import Layout, Point
@@ -83,7 +84,7 @@ class Transported(Density):
     def refresh(self, point: Point) -> bool:
         return self.inner.refresh(point)
 
-    def refit(self, engine: Engine, windows: Windows, poll: Poll) -> bool:
+    def refit(self, engine: Engine, windows: Windows, ledger: Ledger, poll: Poll) -> bool:
         is_due = any(windows.start < count <= windows.count for count in _REFITS)
         if not (self.roles and self.fit.origin and self.fit.approximate and is_due):
             return False
@@ -96,8 +97,7 @@ class Transported(Density):
         found = None
         with np.errstate(all="ignore"), contextlib.suppress(Unfit, TooLarge, np.linalg.LinAlgError):
             found = refit(fitter, self.fit, draws)
-        engine.tally.n_grad += fitter.count
-        engine.tally.n_passes += fitter.count
+        ledger.charge(fitter.count, fitter.count)
         if found:
             new, u, outputs = found
             transport.take_numbers(new.map)

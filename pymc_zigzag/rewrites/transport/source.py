@@ -30,9 +30,9 @@ from pymc_zigzag.tuned import TUNED
 
 _log = logging.getLogger("pymc.zigzag")
 
-# Trying a map later costs far less than giving it up. So a chain begins with one only if it promises
-# the root of what it adds to the cost. Outside a centred hierarchy, one that takes so many
-# operations and so many times the model's must promise the third number.
+# Trying a map later costs far less than giving it up. So a chain begins with one only if it
+# promises the root of the factor by which it raises the cost. Outside a centred hierarchy, one that
+# takes so many operations and so many times the model's must promise the third number.
 _SLOW, _DEAR, _SURE_GAIN = 2e6, 6, 100
 _BEST_WITH, _BEST_WITHOUT = 20, 60  # Gradients per effective sample, where the other way is slow.
 
