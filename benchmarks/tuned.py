@@ -3,8 +3,9 @@
 python benchmarks/tuned.py [NAME ...]
 
 Each is set lower and higher in turn. Those of the bound trade gradients against missed switches.
-The others trade the gradients of warm-up against the effective samples per gradient after it. The
-first rows of each table repeat the defaults on other seeds, and so show how much is chance.
+Those of warm-up trade its gradients against the effective samples per gradient after it. Those of
+discrete unknowns change what a gradient costs, and go by the clock. The first rows of each table
+repeat the defaults on other seeds, and so show how much is chance.
 """
 
 import logging
@@ -69,6 +70,13 @@ OF_WARMUP = {
     "neck_margin": (2, 20),
     "held_up": (30, 500),
 }
+OF_UNKNOWNS = {
+    "short_table": (1, 64),
+    "short_table_of_counts": (4, 512),
+    "small_table": (0, 1e6),
+    "stretch": (0.7, 20),
+    "most_sweeps": (1, 100),
+}
 
 
 def skewed():
@@ -104,6 +112,43 @@ def tall():
 def long_direction():
     x = pm.StudentT("x", 10, shape=300)
     pm.Potential("pull", 0.9 * x.sum() ** 2 / 750)
+
+
+def labels():
+    y = np.random.default_rng(0).normal(np.tile([0, 2], 13_000))
+    pm.Normal("y", pm.Gamma("gap", 4, 2) * pm.Bernoulli("label", 0.5, shape=len(y)), observed=y)
+    return {"var_names": ["gap"], "draws": 300}
+
+
+def counts():
+    y = np.random.default_rng(0).poisson(4, 2500)
+    pm.Binomial("y", pm.Poisson("n", pm.Gamma("rate", 2, 0.2), shape=len(y)), 0.4, observed=y)
+    return {"var_names": ["rate"], "draws": 300}
+
+
+def change_point():
+    later = np.arange(200) >= pm.DiscreteUniform("change", 0, 199)
+    y = np.random.default_rng(0).normal(np.repeat([0, 0.6], 100))
+    pm.Normal("y", pm.Normal("before") + pm.Normal("rise") * later, observed=y)
+
+
+def hidden_states():
+    state = pm.Bernoulli("state", 0.5, shape=100)
+    pm.Potential("agree", 1.5 * pt.eq(state[1:], state[:-1]).sum())
+    y = np.random.default_rng(0).normal(np.repeat([0, 2, 0, 2], 25))
+    pm.Normal("y", pm.Gamma("gap", 4, 2) * state, observed=y)
+
+
+def measure_seconds(cases, seed=0):
+    """Return the seconds, and the least ESS per second, for each case."""
+    rows = []
+    for model, options in cases:
+        run = RUN | {"chains": 2} | options
+        idata = zz.sample(model=model, random_seed=seed, compute_convergence_checks=False, **run)
+        least = min(float(ess.min()) for ess in az.ess(idata).data_vars.values())
+        seconds = idata.sample_stats.attrs["sampling_time"]
+        rows.append([seconds, least / seconds])
+    return np.array(rows)
 
 
 def measure_warmup(cases, seed=0):
@@ -166,13 +211,16 @@ def table(tried, builds, options, heading, measure, show):
 
 def main():
     logging.getLogger("pymc").setLevel(logging.CRITICAL)
-    assert {*OF_THE_BOUND, *OF_WARMUP} == {*TUNED.fields}
+    assert {*OF_THE_BOUND, *OF_WARMUP, *OF_UNKNOWNS} == {*TUNED.fields}
     builds = skewed, banana, funnel, few_counts, two_modes, student_10, logistic_25, tall
     heading = "gradients, relative | at worst | missed per 10,000 | at worst"
     table(OF_THE_BOUND, builds, {"method": "thinning"}, heading, measure_bound, show_bound)
     builds = funnel, media_mix, overlapping_mixture, crossed_logistic, choices, learnt_spreads
     heading = "warm-up, relative | at worst | ESS per gradient, relative | at worst"
     table(OF_WARMUP, (*builds, long_direction), {}, heading, measure_warmup, show_warmup)
+    heading = "seconds, relative | at worst | ESS per second, relative | at worst"
+    builds = labels, counts, change_point, hidden_states
+    table(OF_UNKNOWNS, builds, {}, heading, measure_seconds, show_warmup)
 
 
 if __name__ == "__main__":

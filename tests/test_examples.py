@@ -32,6 +32,7 @@ def run(monkeypatch, tmp_path, capsys):
         ("quickstart", "Zig-Zag", 0),
         ("compare_with_nuts", "agrees", 3),
         ("logistic_bound", "True", 0),
+        ("ponds", "by the posterior", 1),
         ("tall_data", "passes", 0),
         ("variable_selection", "bmi", 1),
     ],

@@ -16,10 +16,11 @@ from pytensor.tensor.random.op import RandomVariable
 from scipy import stats
 
 from pymc_zigzag.compat.versions import default_transform
+from pymc_zigzag.graph import sparsity
+from pymc_zigzag.graph.addends import Dependence
 from pymc_zigzag.graph.canonical import like, lowered
 from pymc_zigzag.graph.interpreter import Values, evaluate
 from pymc_zigzag.rewrites.selection.prior import Prior, law_of
-from pymc_zigzag.rewrites.selection.products import halves
 
 _BOUNDING = ("LogTransform", "LogOddsTransform", "Interval", "IntervalTransform")
 _BEYOND = 800.0  # On the unconstrained scale, where every bound has been reached to rounding.
@@ -48,12 +49,12 @@ def draws_of(
         ) from None
 
 
-def check_independence(rv: Variable, density: LogDensity, draws: np.ndarray) -> None:
-    whole = density(draws[0])
-    if whole.shape != draws.shape[1:] or not all(
-        np.allclose(density(np.where(mask, *draws[:2]))[mask], whole[mask], equal_nan=True)
-        for mask in halves(whole.shape)
-    ):
+def check_independence(rv: Variable, term: Variable, value: Variable, given: Values) -> None:
+    """Each entry of the `term` of `rv` must see only its own entry of the `value`."""
+    graph, each = Dependence([term], [value], given), np.arange(given[value].size)
+    own = sparsity.pattern(each, each, (len(each),) * 2)
+    seen = sparsity.trace(graph.nodes, {value: own}, graph.values, graph.moving).get(term, own)
+    if np.shape(graph.values[term]) != given[value].shape or (seen > own).nnz:
         raise CannotStick(
             f"`sticky` needs the entries of '{rv.name}' to be independent given their parents, but "
             "its prior is multivariate. Use a univariate one."

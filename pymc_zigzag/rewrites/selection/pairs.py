@@ -116,7 +116,7 @@ class Chooser:
         density = partial(terms.at, rv, given=given)
         draw = partial(conditions.draws_of, rv, prior, given, rng)
         draws = draw(2)
-        conditions.check_independence(rv, density, draws)
+        conditions.check_independence(rv, terms.of[rv], b, given)
         aligned, centred = compare_entries(uses.products, flag, b, draws, near)
         if not aligned:
             raise _misused(indicator, rv, indicator)
