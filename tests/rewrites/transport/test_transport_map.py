@@ -18,9 +18,12 @@ from pymc_zigzag.rewrites.transport.read.roles import Roles
 HYPER = 3
 
 
-def random_map(rng):
-    """Squares of sparse rows, each weighted by its own function of the hyperparameters."""
-    size, builder = rng.integers(2, 30), tape.Tape(HYPER)
+def random_map(rng, blocks=0):
+    """Squares of sparse rows, each weighted by its own function of the hyperparameters.
+
+    With `blocks`, so many dense blocks of 20 all meet the last 5 columns.
+    """
+    size, builder = 20 * blocks + 5 if blocks else rng.integers(2, 30), tape.Tape(HYPER)
     h, jacobian = triangles.warp(tape.Scalars(np.ones(HYPER), 1 + np.arange(HYPER)), builder)
     nodes = [0]
     for operation in (tape.SIGMOID, tape.SOFTPLUS, tape.TANH, tape.ABS, tape.SIN, tape.COS):
@@ -30,8 +33,10 @@ def random_map(rng):
         *builder.apply(tape.LOG, builder.add(inner, tape.Scalars.constant([2.0] * HYPER))).node
     ]
     entries = [(j, j, rng.choice(nodes), 0.5) for j in range(size)]
-    for _ in range(rng.integers(2 * size)):
-        index, node = np.sort(rng.choice(size, 2, replace=False)), rng.choice(nodes)
+    dense = [(i, j) for i in range(size) for j in range(i) if i // 20 in (j // 20, blocks)]
+    for k in range(len(dense) if blocks else rng.integers(2 * size)):
+        index = np.sort(dense[k] if blocks else rng.choice(size, 2, replace=False))
+        node = rng.choice(nodes)
         a, b = rng.normal(size=2)
         entries += [
             (*index[[0, 0]], node, a * a),
@@ -66,10 +71,11 @@ def differences(function, u, step=1e-5):
     return (function(u + moves) - function(u - moves)) / (2 * step)
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(27))
 def test_the_inverse_the_jacobian_and_the_gradient(seed):
     rng = np.random.default_rng(seed)
-    transport, layout = random_map(rng)
+    transport, layout = random_map(rng, blocks=3 * (seed >= 25))
+    assert seed < 25 or transport.pattern.pairs()[2].any()
     u = rng.normal(size=layout.size)
     np.testing.assert_allclose(transport.backward(transport(u), layout), u, atol=1e-8)
     log_determinant = np.linalg.slogdet(differences(transport, u))[1]

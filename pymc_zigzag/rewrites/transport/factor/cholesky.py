@@ -5,15 +5,17 @@ unsigned, which spares every access a test for a negative one.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from pymc_zigzag.native.jit import vectorised
+from pymc_zigzag.native.jit import inline, vectorised
 from pymc_zigzag.native.structs import Indices, Struct, Vector
 from pymc_zigzag.rewrites.transport.factor import panels
 from pymc_zigzag.rewrites.transport.factor.panels import Corner
 
 _ONE = np.uint64(1)
+SHORTEST_RUN = 12  # Fewer updates in a row are not worth a loop of vectors.
 
 
 class Factor(Struct):
@@ -28,6 +30,13 @@ class Factor(Struct):
     corner: Corner
     entry: Indices  # Those that are in the corner's block,
     spot: Indices  # and where.
+
+
+@inline
+def _is_run(factor: Factor, a: Any, end: Any) -> bool:
+    """Say whether the column that entry `a` updates is long, and has just the rows from `a` on."""
+    row = np.uint64(factor.row[a])
+    return end - a >= SHORTEST_RUN and factor.start[row + _ONE] - factor.start[row] == end - a
 
 
 @vectorised
@@ -45,9 +54,14 @@ def factorise(factor: Factor) -> float:
             value[a] *= inverse
         for a in range(first + _ONE, first + _ONE + np.uint64(factor.listed[j])):
             own = value[a]
-            for b in range(a, end):
-                value[target[done]] -= own * value[b]
-                done += _ONE
+            if _is_run(factor, a, end):
+                source, goal = value[a:end], value[start[factor.row[a]] :]
+                for i in range(len(source)):
+                    goal[i] -= own * source[i]
+            else:
+                for b in range(a, end):
+                    value[target[done]] -= own * value[b]
+                    done += _ONE
 
     block, entry, spot = factor.corner.block, factor.entry, factor.spot
     for k in range(np.uint64(factor.corner.first * factor.corner.width), np.uint64(len(block))):
@@ -87,15 +101,22 @@ def sweep_back(factor: Factor) -> None:
         first = np.uint64(start[j])
         end = np.uint64(start[j + 1])
         count = np.uint64(factor.listed[j])
-        left -= count * (end - first) - ((count * (count + _ONE)) >> _ONE)
-        done = left
-        for a in range(first + _ONE, first + _ONE + count):
+        for behind in range(count):
+            a = first + count - np.uint64(behind)
             own, total = value[a], 0.0
-            for b in range(a, end):
-                upstream = bar[target[done]]
-                total += upstream * value[b]
-                bar[b] -= upstream * own
-                done += _ONE
+            if _is_run(factor, a, end):
+                source, goal, above = value[a:end], bar[a:end], bar[start[factor.row[a]] :]
+                for i in range(len(source)):
+                    total += above[i] * source[i]
+                    goal[i] -= above[i] * own
+            else:
+                left -= end - a
+                done = left
+                for b in range(a, end):
+                    upstream = bar[target[done]]
+                    total += upstream * value[b]
+                    bar[b] -= upstream * own
+                    done += _ONE
             bar[a] -= total
         inverse, total = value[first], 0.0
         for a in range(first + _ONE, end):

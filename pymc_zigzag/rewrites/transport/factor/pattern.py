@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spilu
 
 from pymc_zigzag.graph.entries import TooLarge
+from pymc_zigzag.rewrites.transport.factor.cholesky import SHORTEST_RUN
 from pymc_zigzag.rewrites.transport.factor.panels import PANEL, Corner
 
 MOST_UPDATES = 20_000_000  # Each update takes 4 bytes and about a nanosecond.
@@ -15,6 +16,7 @@ _HUB = 10  # Times the root of the size: a degree from which minimum degree woul
 _DENSE_SHARE = 0.7  # From this share of entries on, the last columns are faster taken as dense.
 # What a column costs in a panel, in listed updates: per entry of the corner, per row, and once.
 _COST_OF_AREA, _COST_OF_WIDTH, _COST_OF_COLUMN = 0.03, 0.8, 20
+_COST_IN_RUN = 0.15
 _FITS_THE_CACHE = 200  # The columns of a corner.
 
 
@@ -25,7 +27,8 @@ class Pattern(NamedTuple):
     hold right-hand sides, which the factorisation solves on its way. The columns from `dense` on
     are full, and make the corner. In an earlier column, each of the first `listed` entries below
     the diagonal pairs with itself and the later ones, and `target` has the entry that the pair
-    updates. Any other pairs lie in the corner, and update it by panels.
+    updates. Any other pairs lie in the corner, and update it by panels. No target is listed for a
+    *run*: an entry whose pairs update all of a long column, as they do within a dense block.
     """
 
     start: np.ndarray
@@ -51,7 +54,17 @@ class Pattern(NamedTuple):
 
     def updates(self) -> float:
         panels = len(self.in_panels) * _cost_in_panel(self.corner + self.border)
-        return len(self.target) + panels + _cost_of_corner(self.corner)
+        _, counts, is_run = self.pairs()
+        return counts @ np.where(is_run, _COST_IN_RUN, 1) + panels + _cost_of_corner(self.corner)
+
+    def pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the listed entries, the number of pairs of each, and whether those are a run."""
+        lengths = np.diff(self.start)
+        owner = np.repeat(np.arange(self.dense), lengths[: self.dense])
+        rank = np.arange(len(owner)) - self.start[owner]
+        entry = np.flatnonzero((rank > 0) & (rank <= self.listed[owner]))
+        counts = self.start[owner[entry] + 1] - entry
+        return entry, counts, (counts >= SHORTEST_RUN) & (counts == lengths[self.row[entry]])
 
     def block(self) -> tuple[Corner, np.ndarray, np.ndarray]:
         """Room for the panels, the entries that go there, and their places."""
@@ -108,7 +121,7 @@ def analyse(
             dense = j
             updates = updates + _cost_of_corner(size - j)
         if j < dense:
-            updates += len(own) * (len(own) + 1) / 2
+            updates += len(own) ** 2 * _COST_OF_AREA  # It is at least so much.
             if own:  # Elimination hands a column's rows to the first of them.
                 parent = min(own)
                 below[parent] |= own
@@ -126,9 +139,10 @@ def analyse(
     by_panels = in_corner * (in_corner + 1 + 2 * border) / 2 > _cost_in_panel(size - dense + border)
     listed = np.diff(start[: dense + 1]) - 1 - border - in_corner * by_panels
     pattern = Pattern(start, rows, np.zeros(0), listed, dense, border)
-
-    rank = entry - start[owner]
-    counts = (start[owner + 1] - entry) * (rank > 0) * (rank <= listed[owner])
+    if pattern.updates() > most:
+        raise TooLarge("its factor fills in too much")
+    entry, counts, is_run = pattern.pairs()
+    counts[is_run] = 0
     a = np.repeat(entry, counts)
     b = a + np.arange(len(a)) - np.repeat(np.cumsum(counts) - counts, counts)
     return pattern._replace(target=pattern.position(pattern.row[b], pattern.row[a]))
