@@ -88,6 +88,7 @@ class Adjusted(Method):
     progress: Progress
 
     has_path = False
+    cost_of_move = 200
     cost_per_coordinate = 5
 
     def __init__(self, size: int) -> None:

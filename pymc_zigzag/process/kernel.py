@@ -17,7 +17,6 @@ from pymc_zigzag.process.state import DRAW_DUE, GOING, MODEL_FAILED, PAUSED, Dra
 # A sound run misses a switch now and then. A draw is in trouble if it misses more than this many,
 # plus this share of those that it makes.
 _MOST_MISSED, _MOST_MISSED_SHARE = 10.0, 0.1
-_COST_OF_MOVE = 700
 
 
 class Method(Struct):
@@ -25,12 +24,13 @@ class Method(Struct):
 
     address: ClassVar[Address]  # Call it for the address of the kernel.
     has_path: ClassVar[bool] = True  # Whether it follows the continuous process.
+    cost_of_move: ClassVar[float] = 700
     cost_per_coordinate: ClassVar[float] = 15
 
     @classmethod
     def upkeep(cls, size: int) -> float:
         """The operations that the method adds to a gradient, at about a nanosecond each."""
-        return _COST_OF_MOVE + cls.cost_per_coordinate * size
+        return cls.cost_of_move + cls.cost_per_coordinate * size
 
     def recentre(self, process: Process, old: Whitening) -> None:
         """The process has new coordinates, whose origin is the anchor unless this moves it."""

@@ -119,9 +119,9 @@ def sweep_back(factor: Factor) -> None:
                     done += _ONE
             bar[a] -= total
         inverse, total = value[first], 0.0
-        for a in range(first + _ONE, end):
-            bar[a] *= inverse
-            total += bar[a] * value[a]
+        for b in range(first + _ONE, end):
+            bar[b] *= inverse
+            total += bar[b] * value[b]
         bar[first] = 0.5 * inverse * (bar[first] - total)
 
 

@@ -12,11 +12,12 @@ from pymc_zigzag.process.state import Tally
 from pymc_zigzag.rewrites.transport.factor import loops
 from pymc_zigzag.rewrites.transport.factor.cholesky import Factor
 from pymc_zigzag.rewrites.transport.factor.pattern import Pattern, analyse
-from pymc_zigzag.rewrites.transport.factor.tape import OPERATIONS, Replay
+from pymc_zigzag.rewrites.transport.factor.tape import MUL, OPERATIONS, Replay
 from pymc_zigzag.rewrites.transport.factor.triangles import unwarp
 
 # Rough costs of the loops, in units of about a nanosecond. They only ever meet in ratios.
 _COST_OF_SWEEPS, _COST_OF_ENTRY, _COST_OF_COLUMN, _COST_OF_NODE = 2, 2, 22, 6
+_COST_OF_CALL, _COST_OF_FUNCTION = 1200, 50
 
 
 class Map(NamedTuple):
@@ -74,6 +75,7 @@ class Map(NamedTuple):
         parts = (
             _COST_OF_ENTRY * (len(self.row) + 2 * len(pattern.row)) + _COST_OF_NODE * self.n_nodes
         )
+        parts += _COST_OF_CALL + _COST_OF_FUNCTION * np.count_nonzero(self.code[:, 0] > MUL)
         return _COST_OF_SWEEPS * pattern.updates() + _COST_OF_COLUMN * len(self.latent) + parts
 
 
