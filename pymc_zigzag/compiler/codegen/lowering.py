@@ -66,6 +66,7 @@ class Lowering:
         self.values = dict(values)
         self.calls = calls
         self.steps: list[Step] = []
+        self.n_inner_nodes = 0  # NumPy runs so many within scans.
 
     def follow(self, outputs: Sequence[Variable]) -> list[np.ndarray]:
         """Make the steps that lead to `outputs`, and return NumPy's values of these."""

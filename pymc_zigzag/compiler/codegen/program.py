@@ -77,7 +77,8 @@ class Program:
         self.steps = along_short_rows(merged(steps))
         self.seconds = time.perf_counter() - began  # Work on the data, which is not compilation.
         self.cost = cost(self.steps)
-        self.cost_in_numpy = _COST_OF_NODE * len(lowering.held) + _SLOWER * cost(steps)
+        n_nodes = len(lowering.held) + lowering.n_inner_nodes
+        self.cost_in_numpy = _COST_OF_NODE * n_nodes + _SLOWER * cost(steps)
         module, memory = emit(scheduled(self.steps), x, out)
         if memory.size >= _MOST_ENTRIES:
             raise Unsupported("it is too large")

@@ -81,6 +81,7 @@ def lower_scan(outer: "Lowering", node: Apply) -> list[Operand]:
 
     inner = type(outer)(held, values, outer.calls)
     inner.follow(outputs := outer.calls.prepare(outputs))
+    outer.n_inner_nodes += n * (len(inner.held) + inner.n_inner_nodes)
     results = [
         statement(target, "Identity", [inner.operand(output)], "Second", in_time=True)
         for target, output in zip(writes, outputs, strict=True)

@@ -75,7 +75,7 @@ class Map(NamedTuple):
         parts = (
             _COST_OF_ENTRY * (len(self.row) + 2 * len(pattern.row)) + _COST_OF_NODE * self.n_nodes
         )
-        parts += _COST_OF_CALL + _COST_OF_FUNCTION * np.count_nonzero(self.code[:, 0] > MUL)
+        parts += _COST_OF_CALL + _COST_OF_FUNCTION * int(np.sum(self.code[:, 0] > MUL))
         return _COST_OF_SWEEPS * pattern.updates() + _COST_OF_COLUMN * len(self.latent) + parts
 
 
