@@ -4,6 +4,7 @@ import time
 from collections.abc import Mapping
 
 import numpy as np
+from rich import get_console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from pymc_zigzag.reports.diagnostics import FEWEST_DRAWS
@@ -25,15 +26,20 @@ class Bars(Progress):
             TextColumn("{task.fields[ess]}"),
             TimeElapsedColumn(),
             auto_refresh=False,
-            disable=not is_shown,
+            disable=not is_shown or get_console().is_jupyter,
         )
+        self._is_shown, self._cell = is_shown, None
+        if is_shown and self.console.is_jupyter:  # Rich's own live display would need ipywidgets.
+            from IPython.display import display
+
+            self._cell = display(self.make_tasks_table([]), display_id=True)
         self._tune, self._monitor = tune, monitor
         self._ids = {k: self.add_task("setting up", chain=k, cost="", ess="") for k in chains}
         self._next_look = time.monotonic() + _FIRST_LOOK
 
     def show(self, tasks: Mapping[int, Task], done: Mapping[int, Stretch], draws: int) -> None:
         """`done` has the earlier rounds, and `draws` is where the run is now heading."""
-        if self.disable:
+        if not self._is_shown:
             return
         began = time.monotonic()
         is_due = began >= self._next_look
@@ -56,6 +62,8 @@ class Bars(Progress):
             spent = time.monotonic() - began
             self._next_look = time.monotonic() + np.clip(spent / _SHARE, _FIRST_LOOK, 60)
         self.refresh()
+        if self._cell:
+            self._cell.update(self.make_tasks_table(self.tasks))
 
     def _show_ess(self, chain: int, task: Task | None, stretch: Stretch | None) -> None:
         first, latest = task.so_far() if task else (np.inf, None)

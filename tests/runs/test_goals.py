@@ -1,12 +1,16 @@
 """Runs that stop at an effective sample size or a time, and what they say meanwhile."""
 
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+import rich
+from rich.console import Console
 from scipy import stats
 from support import assert_replicates, native, one_variable, python_normal
 
@@ -107,3 +111,14 @@ def test_the_bars_show_the_stage_the_cost_and_the_ess(model, monkeypatch, capsys
 def test_bad_goals_are_refused_by_name(model, option):
     with pytest.raises((TypeError, ValueError), match=next(iter(option))):
         zz.sample(model=model, **option)
+
+
+def test_in_jupyter_the_bars_update_one_output_and_need_no_widgets(model, monkeypatch):
+    frames = []
+    handle = SimpleNamespace(update=lambda table: frames.append(table._repr_mimebundle_([], [])))
+    monkeypatch.setitem(
+        sys.modules, "IPython.display", SimpleNamespace(display=lambda *_, **__: handle)
+    )
+    monkeypatch.setattr(rich, "_console", Console(force_jupyter=True, width=100))
+    native(500, chains=2, model=model, progressbar=True)
+    assert "gradients per draw" in frames[-1]["text/html"]
