@@ -34,6 +34,11 @@ def through_pymc(draws=1000, step=None, tune=500, **options):
     return pm.sample(draws, tune=tune, step=step or zz.ZigZag(), **QUIET | options)
 
 
+def continuous_only(**options):
+    """A step that leaves the discrete variables to PyMC's."""
+    return zz.ZigZag(pm.modelcontext(None).continuous_value_vars, **options)
+
+
 def native(draws=5000, **options):
     return zz.sample(draws, **QUIET | options)
 

@@ -14,7 +14,15 @@ import pytensor.tensor as pt
 import pytest
 from matplotlib import pyplot as plt
 from scipy import special, stats
-from support import QUIET, assert_gaussian, assert_law, assert_mean, native, through_pymc
+from support import (
+    QUIET,
+    assert_gaussian,
+    assert_law,
+    assert_mean,
+    continuous_only,
+    native,
+    through_pymc,
+)
 
 import pymc_zigzag as zz
 from pymc_zigzag.warmup.loop import Warmup
@@ -46,12 +54,21 @@ def test_the_reports_the_plots_and_the_skeleton(tmp_path):
     plt.close("all")
 
 
+def test_discrete_unknowns_summed_and_held():
+    with pm.Model():
+        pm.Normal("x", pt.as_tensor([0.0, 1.0])[pm.Bernoulli("k", 0.3)])
+        pm.Potential("nothing", 1e-9 * pm.Categorical("many", [0.4, 0.6], shape=30).sum() ** 2)
+        posterior = native(2000, **TWO).posterior
+    assert_mean(posterior["x"] * posterior["k"], 0.3)
+    assert_mean(posterior["many"][..., 7], 0.6)
+
+
 def test_the_step_beside_another_hears_the_length_of_warm_up(monkeypatch):
     lengths, start = [], Warmup.__init__
     monkeypatch.setattr(Warmup, "__init__", lambda w, n: lengths.append(n) or start(w, n))
     with pm.Model():
         pm.Normal("x", pm.Bernoulli("k", 0.3))
-        idata = through_pymc(1500, zz.ZigZag(skeleton=True), **TWO)
+        idata = through_pymc(1500, continuous_only(skeleton=True), **TWO)
     assert_mean(idata.posterior["x"], 0.3)
     assert set(lengths) == {300}  # Each chain has a warm-up for each region.
     assert zz.Skeleton.from_idata(idata).n_switches

@@ -6,7 +6,7 @@ from pymc_zigzag.process.kernel import Method
 
 
 class CodeCheck(Check):
-    """Other steps' variables can lead the code anywhere, so beside them no test is skipped."""
+    """Variables that are held can lead the code anywhere, so beside them no test is skipped."""
 
     def test(self, scene: Scene, moment: Moment) -> Fault | None:
         density = scene.density
@@ -14,7 +14,9 @@ class CodeCheck(Check):
         if (program := call.program) is None or moment in (Moment.GLANCE, Moment.WINDOW):
             return None
         passes = program.cost_in_numpy / (program.cost + Method.upkeep(0))
-        if not (density.target.others or self.is_due(scene, moment, passes)):
+        if not (
+            density.target.others or density.is_conditional or self.is_due(scene, moment, passes)
+        ):
             return None
         text, count = call.check_code(density.target_position(scene.engine.anchor.x))
         scene.ledger.note_check(self, passes)

@@ -89,7 +89,7 @@ class Candidate:
         self.engine = Engine(self.layout.size)
         self.engine.method = new_method(self.options, self.layout.size, adjusted)
         self.engine.process.interval = self.options.interval or SHORTEST_INTERVAL
-        self.checks = [*source.checks(plan, setting.seed), CodeCheck(setting.seed), ThinningCheck()]
+        self.checks = [CodeCheck(setting.seed), *source.checks(plan, setting.seed), ThinningCheck()]
         self.attach(setting)
 
     def __getstate__(self) -> dict[str, Any]:

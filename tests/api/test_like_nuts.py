@@ -15,7 +15,7 @@ import pytest
 import xarray as xr
 from pymc.step_methods.compound import Competence
 from scipy import integrate, stats
-from support import assert_mean, native, one_variable, through_pymc
+from support import assert_mean, continuous_only, native, one_variable, through_pymc
 
 import pymc_zigzag as zz
 from pymc_zigzag.api import driver, result
@@ -39,8 +39,8 @@ def test_a_variable_that_another_step_claims_is_left_to_it(monkeypatch):
     with pm.Model():
         forest, _ = pm.Flat("forest"), pm.Poisson("count", 3)
         pm.Normal("x")
-        for step in (zz.ZigZag(), zz.ZigZag(blocked=False)):
-            assert [value.name for value in step.vars] == ["x"]
+        assert [value.name for value in zz.ZigZag().vars] == ["x", "count"]
+        assert [value.name for value in zz.ZigZag(blocked=False).vars] == ["x"]
         with pytest.warns(UserWarning, match="'forest' belongs to Forester"):
             zz.ZigZag([forest])
     with pm.Model():
@@ -82,7 +82,7 @@ def test_an_index_that_new_data_or_another_variable_puts_out_of_range():
     with pm.Model() as model:
         mu, shift = pm.Normal("mu", shape=3), pm.Poisson("shift", 0.1)
         pm.Normal("y", mu[pm.Data("group", CODES - 1)] + mu[shift], observed=np.zeros(3))
-        step = zz.ZigZag()
+        step = continuous_only()
         point = step.step(model.initial_point())[0]
         with pytest.raises(IndexError, match="'shift'"):
             step.step(point | {"shift": np.array(3)})

@@ -79,8 +79,8 @@ def test_as_default_checks_its_options_at_once():
 def test_as_default_leaves_other_steps_as_they_are():
     with build() as model, zz.as_default():
         assert "tree_depth" in pm.sample(step=pm.NUTS(), **SHORT).sample_stats
-        pm.Poisson("k", 3)
-        assert {"n_switches", "accepted"} <= set(pm.sample(**SHORT).sample_stats)
+        given = pm.Metropolis([pm.Poisson("k", 3)])
+        assert {"n_switches", "accepted"} <= set(pm.sample(step=given, **SHORT).sample_stats)
         chosen = pm.sample(step=pm.Slice([model["m"]]), **SHORT).sample_stats
     assert "n_switches" not in chosen
 

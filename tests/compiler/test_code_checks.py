@@ -7,12 +7,14 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.compile.mode import Mode
 from scipy import stats
-from support import assert_gaussian, assert_law, assert_mean, native, through_pymc
+from support import assert_gaussian, assert_law, assert_mean, continuous_only, native, through_pymc
 
+import pymc_zigzag as zz
 from pymc_zigzag.compiler.codegen import program
 from pymc_zigzag.compiler.codegen.functions import FUNCTIONS, Function
 from pymc_zigzag.compiler.target import Binding, Target
 from pymc_zigzag.density.runner import Evaluator
+from pymc_zigzag.rewrites.discrete import source
 
 
 def assert_is_pytensors(model, rng):
@@ -169,13 +171,15 @@ def test_code_that_is_wrong_only_where_the_chain_goes(monkeypatch, said, tune):
 
 
 @pytest.mark.slow
-def test_code_that_is_wrong_only_at_other_values_of_another_steps_variable(monkeypatch, said):
+@pytest.mark.parametrize("step", [continuous_only, zz.ZigZag])
+def test_code_that_is_wrong_only_at_other_values_of_a_discrete_variable(step, monkeypatch, said):
+    monkeypatch.setattr(source, "choose_sums", lambda *_: [])
     wrong_beyond(monkeypatch, 10)
     with pm.Model():
         k = pm.DiscreteUniform("k", 0, 40, initval=0)
         pm.Normal("y", k, 2, observed=30)
         pm.Normal("x", pt.sqrt(1.0 * k))
-        draws = through_pymc(2000, chains=1).posterior
+        draws = through_pymc(2000, step(), chains=1).posterior
     assert_law(draws["x"] - np.sqrt(draws["k"]), stats.norm)
     assert any("uses PyTensor's" in line for line in said())
 

@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import signal, stats
-from support import assert_law, assert_mean, native, one_variable, through_pymc
+from support import assert_law, assert_mean, continuous_only, native, one_variable, through_pymc
 
 import pymc_zigzag as zz
 from pymc_zigzag.graph.layout import Block, Layout
@@ -55,7 +55,7 @@ def test_a_step_that_is_driven_by_hand_never_stands_still():
 def test_beside_another_step_warm_up_keeps_moving():
     with pm.Model():
         pm.Normal("x", pm.Bernoulli("k", 0.3))
-        idata = through_pymc(10, tune=600, chains=1, discard_tuned_samples=False)
+        idata = through_pymc(10, continuous_only(), tune=600, chains=1, discard_tuned_samples=False)
     assert (np.diff(idata.warmup_posterior["x"]) != 0).all()
 
 

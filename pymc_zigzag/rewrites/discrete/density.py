@@ -85,7 +85,7 @@ class UnknownsCheck(Check):
     def test(self, scene: Scene, moment: Moment) -> Fault | None:
         density = scene.density.innermost
         assert isinstance(density, WithUnknowns)
-        if moment is Moment.GLANCE or not self.is_due(scene, moment, _NUMPY):
+        if moment in (Moment.GLANCE, Moment.WINDOW) or not self.is_due(scene, moment, _NUMPY):
             return None
         x = scene.density.target_position(scene.engine.anchor.x)
         ours, theirs, count = density.audit(x, scene.point, self.rng)

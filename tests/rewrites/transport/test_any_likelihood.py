@@ -8,7 +8,16 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
-from support import FORK, Z_LIMIT, assert_law, assert_mean, native, stored, through_pymc
+from support import (
+    FORK,
+    Z_LIMIT,
+    assert_law,
+    assert_mean,
+    continuous_only,
+    native,
+    stored,
+    through_pymc,
+)
 from test_generated import identities
 
 import pymc_zigzag as zz
@@ -76,7 +85,7 @@ def test_several_predictors_beside_another_step():
         mean = likelihoods.effects("a") + 0.01 * sign * pm.Normal("b") * likelihoods.X
         spread = pt.exp(likelihoods.effects("c", scale=0.5))
         pm.Normal("y", mean, spread, observed=likelihoods.ETA + likelihoods.NOISE)
-        idata = through_pymc(1500, zz.ZigZag(precondition="transport"), **WHOLE)
+        idata = through_pymc(1500, continuous_only(precondition="transport"), **WHOLE)
     assert_mean(idata.posterior["up"], 0.3)
     assert_identities(model, idata)
 

@@ -19,6 +19,7 @@ from support import (
     PythonSlope,
     assert_law,
     assert_mean,
+    continuous_only,
     native,
     stored,
     through_pymc,
@@ -153,13 +154,15 @@ def test_a_copy_of_a_step_goes_on_as_the_step_does(model):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("skeleton", [False, True])
-def test_another_steps_variable_changes_the_precision(skeleton, lines):
+@pytest.mark.parametrize(
+    ("step", "skeleton"), [(continuous_only, False), (continuous_only, True), (zz.ZigZag, True)]
+)
+def test_a_discrete_variable_changes_the_precision(step, skeleton, lines):
     with pm.Model():
         tau = 3.0 + 4 * pm.Bernoulli("wide", 0.5)
         theta = pm.Normal("theta", pm.Normal("mu", 0, 5), tau, shape=8)
         pm.Normal("y", theta, ERROR, observed=EFFECT)
-        idata = through_pymc(6000, zz.ZigZag(precondition="transport", skeleton=skeleton))
+        idata = through_pymc(6000, step(precondition="transport", skeleton=skeleton))
     likelihood, first = truth(tau=np.array([3.0, 7.0]))
     assert_mean(idata.posterior["wide"], likelihood[1] / likelihood.sum())
     assert_mean(idata.posterior["theta"][..., 0], np.average(first, weights=likelihood))
