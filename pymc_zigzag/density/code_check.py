@@ -9,19 +9,22 @@ class CodeCheck(Check):
     """Variables that are held can lead the code anywhere, so beside them no test is skipped."""
 
     def test(self, scene: Scene, moment: Moment) -> Fault | None:
+        if moment in (Moment.GLANCE, Moment.WINDOW):
+            return None
         density = scene.density
-        call = density.innermost.binding.call
-        if (program := call.program) is None or moment in (Moment.GLANCE, Moment.WINDOW):
-            return None
-        passes = program.cost_in_numpy / (program.cost + Method.upkeep(0))
-        if not (
-            density.target.others or density.is_conditional or self.is_due(scene, moment, passes)
-        ):
-            return None
-        text, count = call.check_code(density.target_position(scene.engine.anchor.x))
-        scene.ledger.note_check(self, passes)
-        scene.ledger.charge(count, count * (not density.noisy))
-        if text is None:
-            return None
-        scene.engine.reevaluate()  # PyTensor's code has taken over.
-        return Fault(Cause.WRONG_CODE, text)
+        for call in (binding.call for binding in density.innermost.bindings):
+            if (program := call.program) is None:
+                continue
+            passes = program.cost_in_numpy / (program.cost + Method.upkeep(0))
+            if (
+                density.target.others
+                or density.is_conditional
+                or self.is_due(scene, moment, passes)
+            ):
+                text, count = call.check_code(density.target_position(scene.engine.anchor.x))
+                scene.ledger.note_check(self, passes)
+                scene.ledger.charge(count, count * (not density.noisy))
+                if text is not None:
+                    scene.engine.reevaluate()  # PyTensor's code has taken over.
+                    return Fault(Cause.WRONG_CODE, text)
+        return None

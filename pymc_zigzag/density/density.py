@@ -30,6 +30,7 @@ class Density:
 
     def __init__(self, binding: Binding) -> None:
         self.binding, self.foreign = binding, binding.call.foreign
+        self.bindings = [binding]  # These are of all functions that it calls.
         self.target, self.layout = binding.target, binding.target.layout
         self.initial_layout = self.layout  # PyMC holds the continuous variables so.
         self.cost = self.foreign.cost or UNKNOWN_COST  # The operations of one gradient.

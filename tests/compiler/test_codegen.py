@@ -8,6 +8,7 @@ import pytest
 from support import compiled_and_true
 
 from pymc_zigzag.compiler.codegen import tiling
+from pymc_zigzag.compiler.codegen.calls import Calls
 from pymc_zigzag.compiler.codegen.statements import NodeCall, Repeat
 
 
@@ -159,6 +160,41 @@ def test_a_scan_is_a_loop(series):
     with pm.Model() as model:
         pm.Potential("total", pt.cos(series(pm.Flat("x", shape=12))))
     assert Repeat in assert_agrees(model)
+
+
+@pytest.mark.parametrize("rank", [3, 8, 11])
+def test_rows_that_are_looked_up_are_taken_whole(rank):
+    rng = np.random.default_rng(0)
+    user, film = rng.integers(300, size=1500), rng.integers(200, size=1500)
+    with pm.Model() as model:
+        taste, style = (
+            pm.Normal("taste", shape=(300, rank)),
+            pm.LogNormal("style", shape=(200, rank)),
+        )
+        pm.Normal("y", (taste[user] * style[film]).sum(1), 2, observed=rng.normal(size=1500))
+    assert_agrees(model)
+    assert (1500, rank) in {step.shape for step in compiled_and_true(model)[0].program.steps}
+
+
+LOOKUPS = {
+    "vector": lambda x, k: x[0][k],
+    "negative": lambda x, k: x[:, k - 3],
+    "scalar": lambda x, k: x[k[1], 1:],
+    "pairs": lambda x, k: x[k[:, None], k[::-1]],
+    "beside data": lambda x, k: x[np.array([2, 0, 0, 1]), k],
+    "apart": lambda x, k: (x[:, None] * x[:, :, None])[k, :, k[::-1]],
+    "addition": lambda x, k: pt.zeros(3)[k].inc(x.ravel()[:4]),
+}
+
+
+@pytest.mark.parametrize("name", LOOKUPS)
+def test_an_index_that_moves_needs_no_code_of_pytensors(name, monkeypatch):
+    monkeypatch.delattr(Calls, "address")
+    with pm.Model() as model:
+        k = pm.DiscreteUniform("k", 0, 2, shape=4, initval=np.array([2, 1, 0, 1]))
+        found = LOOKUPS[name](pm.Normal("x", shape=(3, 3)), k)
+        pm.Potential("y", pt.tanh(found.ravel() + pt.arange(found.size) / 9).sum())
+    assert_agrees(model)
 
 
 def test_other_ops_are_left_to_pytensor_one_by_one():

@@ -32,17 +32,18 @@ class WithUnknowns(Density):
         self.sweep.unknowns = Unknowns(discrete.flatten(point))
         self.own = Foreign(sweep.density(), self.sweep, [])
         self._bind(form, point)
-        super().__init__(self.binding)
-        self.foreign = self.own
+        bindings = self.bindings
+        super().__init__(bindings[0])
+        self.foreign, self.bindings = self.own, bindings
         self.cost = self.own.cost = form.cost
         self.is_conditional = bool(form.held)
 
     def _bind(self, form: Form, point: Point) -> None:
         state, self.form = self.sweep, form
-        self._bindings, state.tables, state.moves = form.bind(point, self.discrete.size)
-        self.binding = self._bindings[0]
+        self.bindings, state.tables, state.moves = form.bind(point, self.discrete.size)
+        self.binding = self.bindings[0]
         state.model, state.held = self.binding.call.foreign, self.binding.call.given[-1]
-        self.own.callbacks = [*self.own.callbacks, *(own.call.callback for own in self._bindings)]
+        self.own.callbacks = [*self.own.callbacks, *(own.call.callback for own in self.bindings)]
         self._data = copy.deepcopy(form.target.data())
 
     def draw_from(self, random: Random, unknowns: Unknowns | None = None) -> None:
@@ -57,7 +58,7 @@ class WithUnknowns(Density):
         if is_new and self.form is not self._whole():
             self._bind(self._whole(), point)
             return True
-        changes = [binding.refresh(point) for binding in self._bindings]
+        changes = [binding.refresh(point) for binding in self.bindings]
         return any(changes)
 
     def audit(

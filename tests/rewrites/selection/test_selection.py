@@ -280,6 +280,9 @@ def test_options_that_cannot_hold_with_it(model, option):
         zz.sample(model=model, sticky=True, **option)
 
 
-def test_sample_suggests_it(model):
-    with pytest.raises(ValueError, match=r"'included'.*sticky=True"):
-        zz.sample(model=model)
+def test_sample_suggests_it_for_many_indicators(said):
+    with pm.Model():
+        effects = pm.Bernoulli("included", 0.5, shape=20) * pm.Normal("b", shape=20)
+        pm.Normal("y", effects.sum(), observed=1.0)
+        native(5, tune=5, chains=1)
+    assert "`sticky=True` is far faster" in said()[0]
