@@ -210,6 +210,22 @@ def test_entries_that_must_agree_move_together(monkeypatch):
         assert_switch(native(3000, **RUN).posterior)
 
 
+@slow
+def test_one_change_point_is_summed_out_given_another(said):
+    t, y = np.arange(60), np.random.default_rng(0).normal(np.repeat([0, 1.2, 0], 20))
+    with pm.Model():
+        first = pm.DiscreteUniform("first", 0, 59, initval=10)
+        second = pm.DiscreteUniform("second", first, 59, initval=50)
+        pm.Normal("y", pm.Normal("rise") * ((t >= first) & (t < second)), observed=y)
+        posterior = native(3000, **RUN).posterior
+    assert "ZigZag sums out 'first' and takes Metropolis steps for 'second'." in said()
+    a, b = np.triu_indices(60)
+    total, precision = np.append(0, np.cumsum(y))[[b, a]].T @ [1, -1], 1 + b - a
+    weight = special.softmax(total**2 / precision / 2 - np.log(precision) / 2 - np.log(60 - a))
+    for name, values in (("first", a), ("second", b), ("rise", total / precision)):
+        assert_mean(posterior[name], weight @ values, min_ess=200)
+
+
 def test_a_start_out_of_range_is_left():
     with switch_model():
         assert_switch(native(1000, **RUN, initvals={"k": 5}).posterior)
