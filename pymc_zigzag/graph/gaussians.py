@@ -1,13 +1,15 @@
 """The gradient of a Gaussian's logp in its covariance `K`, in closed form.
 
 PyMC writes that logp with `L = cholesky(K)`, as `-Σ log Lᵢᵢ - |L⁻¹ r|² / 2`. The way back through
-the factor takes six times the work of `(a aᵀ - K⁻¹) / 2`, with `a = K⁻¹ r`.
+the factor takes six times the work of `(a aᵀ - K⁻¹) / 2`, with `a = K⁻¹ r`. Any other way back
+through a factor, as in a latent Gaussian process, becomes one Op that the compiler knows.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
 from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors
@@ -20,27 +22,52 @@ from pymc_zigzag.graph.rewriting import rebuilt
 WayBack = Callable[[Variable], list[tuple[Variable, Variable]]]
 
 
-def with_closed_forms(logp: Variable) -> tuple[Variable, Variable]:
-    """Return logp, and a function whose gradient is that of logp but cheaper."""
+class FactorPullback(OpFromGraph):
+    """This maps a lower factor, and the slopes in it, to those in its matrix's lower triangle."""
+
+
+def with_closed_forms(logp: Variable) -> Variable:
+    """Return a function whose gradient is that of logp, but cheaper."""
+    return _cut(_cut(logp, _gaussian_part), _factor)
+
+
+def _cut(logp: Variable, find: Callable[[Apply, list[Variable]], WayBack | None]) -> Variable:
+    """Cut off the nodes for which there is a way back, and add terms that have its slopes."""
     parts: dict[Variable, WayBack] = {}
 
     def cut_off(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
-        if op_name(node) != "Sum" or not (term := inputs[0].owner):
-            return None
-        back = _log_determinant(node, term) or _squares(node, term)
-        if back is None or not parts.keys().isdisjoint(ancestors(inputs)):
+        if (back := find(node, inputs)) is None or not parts.keys().isdisjoint(ancestors(inputs)):
             return None
         parts[part := disconnected_grad(node.op(*inputs))] = back
         return [part]
 
     (cut,) = rebuilt([logp], cut_off)
     if not parts:
-        return logp, logp
-    slopes = pt.grad(cut, list(parts), disconnected_inputs="ignore")
-    pairs = [
-        pair for back, slope in zip(parts.values(), slopes, strict=True) for pair in back(slope)
-    ]
-    return cut, pt.add(cut, *((disconnected_grad(slope) * x).sum() for x, slope in pairs))
+        return logp
+    slopes = pt.grad(cut, list(parts), disconnected_inputs="ignore", return_disconnected="none")
+    ways = zip(parts.values(), slopes, strict=True)
+    pairs = [pair for back, slope in ways if slope is not None for pair in back(slope)]
+    return pt.add(cut, *((disconnected_grad(slope) * x).sum() for x, slope in pairs))
+
+
+def _gaussian_part(node: Apply, inputs: list[Variable]) -> WayBack | None:
+    if op_name(node) != "Sum" or not (term := inputs[0].owner):
+        return None
+    return _log_determinant(node, term) or _squares(node, term)
+
+
+def _factor(node: Apply, inputs: list[Variable]) -> WayBack | None:
+    if (root := _root(node.outputs[0])) is not node.outputs[0] or root.dtype != "float64":
+        return None
+
+    def back(slope: Variable) -> list[tuple[Variable, Variable]]:
+        factor, bar = pt.dmatrix(), pt.dmatrix()
+        lower = pt.tri(factor.shape[0]) - pt.eye(factor.shape[0]) / 2
+        half = solve_triangular(factor.T, lower * (factor.T @ pt.tril(bar)), lower=False, b_ndim=2)
+        both = solve_triangular(factor.T, half.T, lower=False, b_ndim=2)
+        return [(inputs[0], FactorPullback([factor, bar], [lower * (both + both.T)])(root, slope))]
+
+    return back
 
 
 def _log_determinant(total: Apply, term: Apply) -> WayBack | None:

@@ -91,7 +91,7 @@ def with_gradient(
     logp, *extras = differentiable([logp, *extras], model.value_vars)
     cheaper = logp
     with contextlib.suppress(NotImplementedError, NullTypeGradError):  # That is explained below.
-        logp, cheaper = with_closed_forms(logp)
+        cheaper = with_closed_forms(logp)
     gradients = _gradients(cheaper, variables)
     if gradients is None:
         culprits = [v for v in variables if _gradients(cheaper, [v]) is None] or variables
@@ -104,7 +104,7 @@ def with_gradient(
             f"a gradient, or call {call}, and PyMC will choose a step that needs none."
         )
     if has_voids:
-        gradients = _without_voids(gradients, set(toposort([logp])))
+        gradients = _without_voids(gradients, set(toposort([logp, cheaper])))
     outputs = [as_tensor(logp), flattened(gradients), *extras]
     outputs, x = join_nonshared_inputs(point, outputs, variables)
     return x, list(outputs)

@@ -140,6 +140,7 @@ _TABLE = {
     "Cholesky": Meaning(Kind.FACTOR),
     "MatrixInverse CholeskySolve Det SLogDet LogDet Eigh Eigvalsh Expm Convolve1d BlockDiagonal "
     "FillDiagonal PosDefMatrix ARange Eye Nonzero AllocEmpty MakeSlice": Meaning(Kind.OTHER),
+    "pymc_zigzag.FactorPullback": Meaning(Kind.OTHER),
     "CheckParameterValue CheckAndRaise Assert": Meaning(
         Kind.CHECK, Linear.ALL, slice(1), axes.first
     ),

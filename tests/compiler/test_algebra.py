@@ -9,6 +9,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.linalg import cho_solve, cholesky, solve_triangular
 from support import compiled_and_true
 
+from pymc_zigzag.compiler.codegen import factors
 from pymc_zigzag.compiler.codegen.calls import Calls
 from pymc_zigzag.density.runner import Evaluator
 from pymc_zigzag.graph.ops import op_name
@@ -22,6 +23,15 @@ WEIGHTS = np.arange(5.0)
 @pytest.fixture(autouse=True)
 def _nothing_for_numba(monkeypatch):
     monkeypatch.setattr(Calls, "address", lambda _, node, *a, **k: pytest.fail(str(node)))
+
+
+@pytest.fixture(params=["loops", "lapack"])
+def _either_way(request, monkeypatch):
+    if request.param == "lapack":
+        monkeypatch.setattr(factors, "LARGEST", 0)
+
+
+either_way = pytest.mark.usefixtures("_either_way")
 
 
 def matrix():
@@ -47,6 +57,7 @@ RIGHT_SIDES = {
 }
 
 
+@either_way
 @pytest.mark.parametrize("side", RIGHT_SIDES)
 @pytest.mark.parametrize("lower", [True, False])
 def test_factors_and_solves_in_any_layout(side, lower):
@@ -71,6 +82,7 @@ def test_products_in_any_layout():
     assert_right(model)
 
 
+@either_way
 def test_a_matrix_that_is_not_positive_definite_has_no_density():
     with pm.Model() as model:
         pm.Potential("corner", cholesky(np.eye(2) + pm.Normal("r") * 0.3 * (1 - np.eye(2)))[1, 0])
@@ -98,12 +110,35 @@ GAUSSIANS = {
 }
 
 
+@either_way
 @pytest.mark.parametrize("kind", GAUSSIANS)
 def test_the_closed_form_is_the_gradient(kind):
     with pm.Model() as model:
         GAUSSIANS[kind]()
     names = assert_right(model)
     assert sum("Solve" in name for name in names) <= 4
+
+
+@pytest.mark.parametrize("size", [40, 45])
+@pytest.mark.parametrize("use", ["marginal", "latent", "upper", "also whole"])
+def test_half_of_a_kernel_is_computed_where_a_factor_reads_no_more(use, size):
+    rng = np.random.default_rng(0)
+    x, y = rng.uniform(0, 9, (size, 2)), rng.normal(size=size)
+    with pm.Model() as model:
+        kernel = pm.LogNormal("height") * pm.gp.cov.Matern32(2, pm.LogNormal("length", shape=2))(x)
+        kernel += pm.LogNormal("noise") * np.eye(size)
+        if use == "marginal":
+            pm.MvNormal("y", np.zeros(size), kernel, observed=y)
+        else:
+            pm.Normal(
+                "y", cholesky(kernel, lower=use != "upper") @ pm.Normal("v", shape=size), observed=y
+            )
+        if use == "also whole":
+            pm.Potential("whole", pt.sin(kernel @ y).sum())
+    call, ours, true = compiled_and_true(model)
+    np.testing.assert_allclose(ours, true, rtol=1e-6, atol=1e-6)
+    exponentials = [s for s in call.program.steps if getattr(s, "function", "") == "Exp"]
+    assert any(step.triangle for step in exponentials) == (use != "also whole")
 
 
 def test_a_mask_in_a_scan_needs_no_other_compiler():

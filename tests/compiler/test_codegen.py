@@ -69,7 +69,7 @@ STEPS = [
 def test_random_graphs(seed, in_tiles, monkeypatch):
     if in_tiles:  # So short that these small arrays have several.
         monkeypatch.setattr(tiling, "_TILE", 8)
-        monkeypatch.setattr(tiling, "_FEWEST_ROWS", 9)
+        monkeypatch.setattr(tiling, "FEWEST_ROWS", 9)
     rng = np.random.default_rng(seed)
     with pm.Model() as model:
         value = pm.Flat("x", shape=tuple(rng.choice([1, 2, 3, 9, 17], 3).tolist()))

@@ -12,11 +12,13 @@ from pymc_zigzag.compiler.codegen.memory import LIBERTIES, Memory, Row, Tile
 from pymc_zigzag.compiler.codegen.schedule import Loop, Repeated, Schedule, Tiled
 from pymc_zigzag.compiler.codegen.statements import (
     REQUIRE,
+    WIDTH,
     Access,
     Buffer,
     NodeCall,
     Operand,
     Statement,
+    Triangle,
 )
 from pymc_zigzag.compiler.codegen.tiling import Pass
 from pymc_zigzag.compiler.literals import is_literal
@@ -24,7 +26,6 @@ from pymc_zigzag.native.foreign import EVALUATIONS
 
 NAME = "evaluate"
 
-_WIDTH = 8  # Entries at a time. LLVM divides them among such registers as the processor has.
 _SIGNATURE = ir.FunctionType(ir.VoidType(), [*[DOUBLE.as_pointer()] * 2, WORD.as_pointer()])
 
 
@@ -87,7 +88,7 @@ def _call(step: NodeCall, memory: Memory) -> None:
 
 @contextlib.contextmanager
 def _tiles(builder: ir.IRBuilder, rows: Pass) -> Iterator[Tile]:
-    end = WORD(rows.n_rows // _WIDTH * _WIDTH)
+    end = WORD(rows.n_rows // WIDTH * WIDTH)
     with _counting(builder, WORD(0), end, rows.length) as first:
         stop = builder.add(first, WORD(rows.length))
         is_last = builder.icmp_signed(">=", stop, end)
@@ -126,6 +127,7 @@ class _InnerLoop:
         self, loop: Loop, memory: Memory, outer: Sequence[ir.Value], tile: Tile | None
     ) -> None:
         self.loop, self.memory, self.builder, self.tile = loop, memory, memory.builder, tile
+        self.outer = outer
         made = {statement.target.buffer for statement in loop.statements}
         # The key is the `id` of an operand or a target. What the loop does not move along is read
         # ahead.
@@ -142,24 +144,38 @@ class _InnerLoop:
                     self.fixed[id(operand)] = row.load([row.start])
 
     def emit(self, length: int) -> None:
-        tile = self.tile
-        rest = length % _WIDTH
+        rest = length % WIDTH
         end = WORD(length - rest)
-        if length >= _WIDTH:
-            self._vectors(*((tile.first, tile.stop) if tile else (WORD(0), end)))
+        start, stop, has_rest = self._range(end)
+        if length >= WIDTH:
+            self._vectors(start, stop)
         if rest:
-            with self.builder.if_then(tile.is_last) if tile else contextlib.nullcontext():
+            with self.builder.if_then(has_rest) if has_rest else contextlib.nullcontext():
                 for statement, value in self._body(end, rest):
                     self._add_up(statement, value)
+
+    def _range(self, end: ir.Value) -> tuple[ir.Value, ir.Value, ir.Value | None]:
+        """Return where the whole vectors start and stop, and any condition on those after `end`."""
+        builder, triangle = self.builder, self.loop.statements[0].triangle
+        if self.tile:
+            return self.tile.first, self.tile.stop, self.tile.is_last
+        if triangle is None:
+            return WORD(0), end, None
+        diagonal = builder.and_(self.outer[-1], WORD(-WIDTH))
+        is_beyond = builder.icmp_signed(">=", diagonal, end)
+        diagonal = builder.select(is_beyond, builder.sub(end, WORD(WIDTH)), diagonal)
+        if triangle is Triangle.UPPER:
+            return diagonal, end, None
+        return WORD(0), builder.add(diagonal, WORD(WIDTH)), is_beyond
 
     def _vectors(self, start: ir.Value, stop: ir.Value) -> None:
         builder = self.builder
         totals = [s for s in self.loop.statements if s.combine in NEUTRAL and self._is_fixed(s)]
-        running = {id(s): _local(builder, ir.VectorType(DOUBLE, _WIDTH)) for s in totals}
+        running = {id(s): _local(builder, ir.VectorType(DOUBLE, WIDTH)) for s in totals}
         for s in totals:
-            builder.store(self._number(NEUTRAL[str(s.combine)], _WIDTH).value, running[id(s)])
-        with _counting(builder, start, stop, _WIDTH) as i:
-            for s, value in self._body(i, _WIDTH):
+            builder.store(self._number(NEUTRAL[str(s.combine)], WIDTH).value, running[id(s)])
+        with _counting(builder, start, stop, WIDTH) as i:
+            for s, value in self._body(i, WIDTH):
                 self._put(s, [running[id(s)]], value)
         for s in totals:
             self._add_up(s, self.rows[id(s.target)].load([running[id(s)]]))

@@ -9,6 +9,7 @@ import numpy as np
 from numba.extending import get_cython_function_address
 from pytensor.graph.basic import Apply, Variable
 
+from pymc_zigzag.compiler.codegen import factors
 from pymc_zigzag.compiler.codegen.statements import (
     Access,
     Buffer,
@@ -76,6 +77,8 @@ def _product(lowering: "Lowering", node: Apply) -> Operand:
 def _cholesky(lowering: "Lowering", node: Apply) -> Operand:
     """PyTensor gives NaN for a matrix that is not positive definite."""
     op, size = getattr(node.op, "core_op", node.op), len(lowering.values[node.inputs[0]])
+    if size <= factors.LARGEST:
+        return factors.factor(lowering, lowering.entries(node.inputs[0]), op.lower)
     is_read = np.tri(size) if op.lower else np.tri(size).T
     factor = _matrix(lowering, node.inputs[0], is_changed=True, mask=is_read)
     failure = in_c_order(Buffer(1), ())  # The bits of a whole number, which is 0 or not.
@@ -98,6 +101,8 @@ def _cholesky_solve(lowering: "Lowering", node: Apply) -> Operand:
     is_lower, (root, right) = getattr(node.op, "core_op", node.op).lower, node.inputs
     size = len(lowering.values[root])
     if right not in lowering.held and np.array_equal(lowering.values[right], np.eye(size)):
+        if size <= factors.LARGEST:
+            return factors.inverse(lowering, lowering.entries(root), is_lower)
         inverse, failure = _matrix(lowering, root, is_changed=True), in_c_order(Buffer(1), ())
         arguments = [_triangle(inverse, is_lower), size, inverse.stored, size, failure]
         _call(lowering, "dpotri", arguments, [inverse.stored, failure], size**3 / 3)
@@ -176,6 +181,7 @@ _RULES = {
     "Dot": _product,
     "Dot22": _product,
     "Cholesky": _cholesky,
+    "pymc_zigzag.FactorPullback": factors.pullback,
     "SolveTriangular": _triangular_solve,
     "CholeskySolve": _cholesky_solve,
 }

@@ -11,6 +11,7 @@ from pytensor.graph.traversal import applys_between
 
 from pymc_zigzag.compat.versions import numba_mode
 from pymc_zigzag.graph.axes import index_of, is_mask
+from pymc_zigzag.graph.gaussians import FactorPullback
 from pymc_zigzag.graph.ops import core_op, op_name
 from pymc_zigzag.graph.rewriting import afresh, inlined, rebuilt
 
@@ -43,7 +44,8 @@ def _rewritten(outputs: Sequence[Variable], check_bounds: bool) -> list[Variable
 
 def _has_inner_graph(node: Apply) -> bool:
     """A softmax is opened last, or PyTensor would find it again and shift it a second time."""
-    return isinstance(node.op, OpFromGraph) and op_name(node) not in _SOFTMAXES
+    is_kept = op_name(node) in _SOFTMAXES or isinstance(node.op, FactorPullback)
+    return isinstance(node.op, OpFromGraph) and not is_kept
 
 
 def _opened(node: Apply, inputs: list[Variable]) -> list[Variable] | None:

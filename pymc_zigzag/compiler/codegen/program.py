@@ -19,6 +19,7 @@ from pymc_zigzag.compiler.codegen.merging import merged
 from pymc_zigzag.compiler.codegen.schedule import needed, scheduled
 from pymc_zigzag.compiler.codegen.short_rows import along_short_rows
 from pymc_zigzag.compiler.codegen.statements import Access, Buffer, NodeCall, in_c_order
+from pymc_zigzag.compiler.codegen.triangles import in_triangles
 from pymc_zigzag.graph.interpreter import is_numerical, survey
 from pymc_zigzag.native.foreign import CONTEXT_LENGTH, EVALUATIONS, PROTOTYPE
 
@@ -74,7 +75,7 @@ class Program:
         steps = needed(lowering.ending_in(outputs, targets))
 
         began = time.perf_counter()
-        self.steps = along_short_rows(merged(steps))
+        self.steps = in_triangles(along_short_rows(merged(steps)))
         self.seconds = time.perf_counter() - began  # Work on the data, which is not compilation.
         self.cost = cost(self.steps)
         n_nodes = len(lowering.held) + lowering.n_inner_nodes

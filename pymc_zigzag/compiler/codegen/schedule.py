@@ -75,7 +75,8 @@ def _fused(steps: Sequence[Step | Pass], read_later: Iterable[Access] = ()) -> S
         )  # So that a total need not wait a stage for its zeros.
         own = max([first, *(stage + (not fuses) for stage, fuses, _ in sources)])
         stored.update(buffer for stage, fuses, buffer in sources if stage < own or not fuses)
-        groups[own, step.shape if isinstance(step, Statement) else len(groups)].append(step)
+        loop = (step.shape, step.triangle) if isinstance(step, Statement) else len(groups)
+        groups[own, loop].append(step)
         for access in step.writes:
             writers[access.buffer].append((own, step))
 
@@ -104,7 +105,7 @@ def _passes_on(writer: Step | Pass, reader: Step | Pass, access: Access) -> bool
     return (
         isinstance(writer, Statement)
         and isinstance(reader, Statement)
-        and (writer.shape, writer.combine) == (reader.shape, None)
+        and (writer.shape, writer.triangle, writer.combine) == (reader.shape, reader.triangle, None)
         and writer.target.is_same(access)
     )
 

@@ -10,11 +10,14 @@ import weakref
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
+
+WIDTH = 8  # Entries at a time. LLVM divides them among such registers as the processor has.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +51,13 @@ class Access:
 Operand = Access | np.ndarray | float
 
 
+class Triangle(Enum):
+    """This is a part of a square on the last two axes. It has the diagonal."""
+
+    LOWER = auto()
+    UPPER = auto()
+
+
 class Statement(NamedTuple):
     """All its arrays broadcast to `shape`, whose last axis is the one that vectors run along."""
 
@@ -57,6 +67,7 @@ class Statement(NamedTuple):
     function: str | int
     operands: tuple[Operand, ...]
     combine: str | None = None  # How it joins what the target holds. None is for a first value.
+    triangle: Triangle | None = None  # Only this part of it is computed.
 
     @property
     def reads(self) -> list[Access]:

@@ -19,7 +19,7 @@ from pymc_zigzag.compiler.codegen.statements import (
 )
 
 _TILE = 384  # Rows, in whole vectors. From half of that to three times, the speed is much the same.
-_FEWEST_ROWS = 1000  # Fewer fit in the cache anyway.
+FEWEST_ROWS = 1000  # Fewer fit in the cache anyway.
 
 
 class Pass(NamedTuple):
@@ -42,7 +42,7 @@ class Pass(NamedTuple):
 
 def tiled(steps: Sequence[Step]) -> list[Step | Pass]:
     """Gather the statements on many rows in as few passes as their totals allow."""
-    by_row = row_buffers(steps, _FEWEST_ROWS)
+    by_row = row_buffers(steps, FEWEST_ROWS)
     groups: dict[tuple[int, int], list[Step]] = defaultdict(list)
     places: dict[Buffer, set[tuple[int, int]]] = defaultdict(set)
     for step, phase in zip(steps, _phases(steps, by_row), strict=True):

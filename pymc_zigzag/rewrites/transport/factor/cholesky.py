@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from pymc_zigzag.native import panels
 from pymc_zigzag.native.jit import inline, vectorised
+from pymc_zigzag.native.panels import Corner
 from pymc_zigzag.native.structs import Indices, Struct, Vector
-from pymc_zigzag.rewrites.transport.factor import panels
-from pymc_zigzag.rewrites.transport.factor.panels import Corner
 
 _ONE = np.uint64(1)
 SHORTEST_RUN = 12  # Fewer updates in a row are not worth a loop of vectors.
@@ -68,7 +68,7 @@ def factorise(factor: Factor) -> float:
         block[k] = 0.0  # A NaN must not linger in the padding.
     for k in range(len(entry)):
         block[spot[k]] = value[entry[k]]
-    panels.factorise(factor.corner)
+    panels.factorise(block, factor.corner.size, factor.corner.width, factor.corner.first)
     for k in range(np.uint64(len(entry) - len(value) + start[factor.dense]), np.uint64(len(entry))):
         value[entry[k]] = block[spot[k]]
 
@@ -90,7 +90,8 @@ def sweep_back(factor: Factor) -> None:
         back[k] = 0.0
     for k in range(len(entry)):
         back[spot[k]] = bar[entry[k]]
-    panels.sweep_back(factor.corner)
+    corner = factor.corner
+    panels.sweep_back(corner.block, back, corner.size, corner.width, corner.first)
     for k in range(len(entry)):
         bar[entry[k]] = back[spot[k]]
     for j in range(factor.dense, len(start) - 1):

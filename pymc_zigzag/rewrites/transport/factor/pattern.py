@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.sparse.linalg import spilu
 
 from pymc_zigzag.graph.entries import TooLarge
+from pymc_zigzag.native.panels import PANEL, Corner
 from pymc_zigzag.rewrites.transport.factor.cholesky import SHORTEST_RUN
-from pymc_zigzag.rewrites.transport.factor.panels import PANEL, Corner
 
 MOST_UPDATES = 20_000_000  # Each update takes 4 bytes and about a nanosecond.
 _HUB = 10  # Times the root of the size: a degree from which minimum degree would be slow.
