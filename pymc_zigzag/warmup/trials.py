@@ -21,6 +21,7 @@ _BEST_WITH_MOMENTUM = 18  # Momentum seldom takes fewer gradients per effective 
 _USUAL_MEMORY = 3  # An autocorrelation time that is not yet measured is taken as so many draws.
 _SECOND_CHANCE = 1.5  # A method is tried again once the other takes so many times its work.
 _MOST_GAIN = 3  # Another method seldom saves more than this factor, where a map has failed.
+_SHORT_TRAJECTORY = 10  # But a draw with momentum may take only so many gradients.
 _LEAST_TIME = 2.5  # No effective sample takes less process time.
 
 
@@ -62,7 +63,8 @@ def promising_rivals(candidate: Candidate, works: dict[str, float]) -> list[Riva
         cost = without_method + Thinning.upkeep(size)
         least = tuner.misfit(engine).rate * max(tuner.pace.memory / 2, _LEAST_TIME)
         rivals.append(Rival(THINNING, candidate.plan, cost, least, TUNED.method_margin))
-    for rival in candidate.setting.source.rivals(candidate.plan):
+    # A first window has the whitening of the start, which would make its map look far too slow.
+    for rival in candidate.setting.source.rivals(candidate.plan) if tuner.windows.start else ():
         if not (candidate.part and rival.outlay):  # All parts must be of one graph.
             rivals.append(rival._replace(cost=rival.cost + Adjusted.upkeep(size)))
 
@@ -74,7 +76,7 @@ def promising_rivals(candidate: Candidate, works: dict[str, float]) -> list[Riva
     promising = [rival for rival, bar in zip(rivals, bars, strict=True) if bar < work]
     # Another map must also beat what this one may yet gain by another method.
     gain = max([work / rival.bar for rival in promising if is_of_method(rival)], default=1)
-    gain = min(gain, _MOST_GAIN)
+    gain = min(gain, max(_MOST_GAIN, tuner.gradients_per_draw(engine) / _SHORT_TRAJECTORY))
     promising = [r if is_of_method(r) else r._replace(margin=r.margin * gain) for r in promising]
     return sorted(promising, key=price)
 
