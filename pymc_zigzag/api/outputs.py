@@ -16,6 +16,7 @@ from pymc_zigzag.graph.indexing import check_indices
 from pymc_zigzag.graph.interpreter import evaluate
 from pymc_zigzag.graph.layout import Block, Layout, quoted
 from pymc_zigzag.graph.minibatch import Unreadable, on_all_rows
+from pymc_zigzag.graph.variables import is_continuous
 
 _CELLS_AT_ONCE = 2_000_000
 _one_thread = threading.Lock()  # PyTensor's functions hold their arguments while they run.
@@ -66,6 +67,9 @@ class Outputs:
                 )
         if outputs:
             zeros = dict(zip(inputs, layout.split(np.zeros(layout.size)).values(), strict=True))
+            if discrete := [v for v in inputs if not is_continuous(v)]:  # 0 may be out of range.
+                start = model.initial_point(0)
+                zeros |= {variable: start[variable.name] for variable in discrete}
             outputs = [_on_all_rows(output, zeros) for output in lowered(outputs)]
             check_indices(outputs, zeros)
             self._inputs = inputs

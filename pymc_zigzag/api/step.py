@@ -176,9 +176,8 @@ class ZigZag(ChainAwareStep, metaclass=_StandsForAStep):
     def vars(self) -> list[Variable]:
         """`pm.sample` asks for these before it does anything else with its steps."""
         if self._spare and (taken := variables_of_other_steps(self).intersection(self._spare)):
-            self._vars, self._spare = (
-                [v for v in own if v not in taken] for own in (self._vars, self._spare)
-            )
+            self._vars = [v for v in self._vars if v not in taken]
+            self._spare = [v for v in self._spare if v not in taken]
             self._compile(self._model.initial_point(0))
         return self._vars
 

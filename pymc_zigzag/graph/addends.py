@@ -82,9 +82,14 @@ class Addends(Dependence):
             for condition in node.inputs[1:]:
                 self.require(condition)
             self._split(node.inputs[0], None)
-        elif name == "Switch" and scale is None and is_constant(node.inputs[1], -np.inf):
-            self.require(node.inputs[0], fails_at=True)
-            self._split(node.inputs[2], _times(None, self._copies(node.inputs[2], total)))
+        elif (
+            name == "Switch"
+            and scale is None
+            and any(nil := [is_constant(v, -np.inf) for v in node.inputs[1:]])
+        ):
+            self.require(node.inputs[0], fails_at=nil[0])
+            part = node.inputs[1 + nil[0]]
+            self._split(part, _times(None, self._copies(part, total)))
         else:
             array = total.astype("float64") if scale is None else scale * total.astype("float64")
             (self.arrays if total in self.chosen else self.rest).append(array)

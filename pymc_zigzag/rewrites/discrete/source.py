@@ -189,10 +189,8 @@ class DiscreteSource(Source):
         way, length = plan or self.way, max((own.length for own in self._sums), default=0)
         if way is Way.WHOLE or not length:
             return []
-        cost = self._form(way).cost
-        other, cost = (
-            (Way.HELD, 2 * cost / length) if way is Way.SUMMED else (Way.SUMMED, cost * length / 2)
-        )
+        other = Way.HELD if way is Way.SUMMED else Way.SUMMED
+        cost = self._form(way).cost * (2 / length if other is Way.HELD else length / 2)
         name = f"{other} for {quoted(block.name for block in self.discrete.blocks)}"
         margin = TUNED.map_margin if other is Way.HELD else TUNED.method_margin
         return [Rival(name, other, cost, _BEST, margin, outlay=_COST_OF_COMPILING)]

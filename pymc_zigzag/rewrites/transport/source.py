@@ -111,9 +111,7 @@ def own_copy(fit: Fit) -> Fit:
 class Plan(NamedTuple):
     fit: Fit | None = None
     spare: Fit | None = None  # A fit that was not expected to pay.
-    plain_cost: float = (
-        0.0  # The operations of a gradient with no map, or 0 if no fit has counted them.
-    )
+    plain_cost: float = 0.0  # A gradient with no map takes so many operations, if that is known.
     necks: Sequence[str] = ()  # The hyperparameters whose mass goes where the fit loses its digits.
     in_offsets: bool = False  # Whether `fit` is of the non-centred form.
     depth: float = np.inf  # This is that of its funnels.
@@ -128,11 +126,8 @@ class TransportSource(Source):
     def __init__(self, base: Source, options: Options, roles: Roles) -> None:
         super().__init__(base.target, options)
         self.base, self.roles, self.returned = base, roles, base.returned
-        self.notices, self.seconds, self.n_grad = (
-            base.notices,
-            base.seconds,
-            base.take_evaluations(),
-        )
+        self.notices, self.seconds = base.notices, base.seconds
+        self.n_grad = base.take_evaluations()
         load_loops()
 
     def unknowns(self, point: Point) -> np.ndarray:
@@ -152,11 +147,8 @@ class TransportSource(Source):
             )
             deepest = depth(fit) if fit else 1.0
         cost = known.plain_cost if (known := fit or spare) else 0.0
-        return Setup(
-            Plan(fit, spare, cost, necks, depth=deepest),
-            fitter.count + self.base.take_evaluations(),
-            notices,
-        )
+        n_grad = fitter.count + self.base.take_evaluations()
+        return Setup(Plan(fit, spare, cost, necks, depth=deepest), n_grad, notices)
 
     def for_chain(self, plan: AnyPlan) -> AnyPlan:
         return plan._replace(fit=plan.fit and own_copy(plan.fit))
@@ -168,17 +160,15 @@ class TransportSource(Source):
         return TransportSource.set_up(self, {**point, **self.layout.split(top)}, poll)
 
     def save(self, plan: AnyPlan) -> Tree:
-        fit, _, cost, _, in_offsets, _, base = plan or Plan()
-        saved = {"fit": save_fit(fit), "cost": cost, "in_offsets": in_offsets}
-        return saved | {"base": self.base.save(base)}
+        plan = plan or Plan()
+        saved = {"fit": save_fit(plan.fit), "cost": plan.plain_cost, "in_offsets": plan.in_offsets}
+        return saved | {"base": self.base.save(plan.base)}
 
     def restore(self, saved: Tree) -> AnyPlan:
         if not saved:
             return None
-        fit, base = (
-            restore_fit(saved["fit"], self.layout.size),
-            self.base.restore(saved.get("base")),
-        )
+        fit = restore_fit(saved["fit"], self.layout.size)
+        base = self.base.restore(saved.get("base"))
         return Plan(fit, None, saved["cost"], (), saved["in_offsets"], base=base)
 
     def rivals(self, plan: AnyPlan) -> list[Rival]:

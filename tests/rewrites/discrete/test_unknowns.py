@@ -1,8 +1,12 @@
 """Discrete unknowns: what is read of them, their laws, and their place among PyMC's steps."""
 
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.compile.ops import wrap_py
@@ -224,6 +228,28 @@ def test_one_change_point_is_summed_out_given_another(said):
     weight = special.softmax(total**2 / precision / 2 - np.log(precision) / 2 - np.log(60 - a))
     for name, values in (("first", a), ("second", b), ("rise", total / precision)):
         assert_mean(posterior[name], weight @ values, min_ess=200)
+
+
+def test_a_deterministic_may_have_no_value_at_zero():
+    with pm.Model():
+        year = pm.DiscreteUniform("year", 1990, 1992)
+        pm.Deterministic("chosen", pm.Normal("x", [0, 1, 2])[year - 1990])
+        assert_mean(native(1000, **RUN).posterior["chosen"], 1.0)
+
+
+@slow
+def test_in_single_precision():
+    with pytensor.config.change_flags(floatX="float32"), switch_model():
+        assert_switch(native(2000, **RUN).posterior)
+
+
+@slow
+def test_workers_and_a_checkpoint_give_the_same_draws(tmp_path):
+    with thinned_counts(initval=SEEN + 1)[0], ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        here = native(60, tune=200, chains=2)
+        native(25, tune=200, chains=2, executor=pool, checkpoint=tmp_path / "run")
+        there = zz.resume(tmp_path / "run", 35, progressbar=False, compute_convergence_checks=False)
+    np.testing.assert_equal(there.posterior["number"].values, here.posterior["number"].values)
 
 
 def test_a_start_out_of_range_is_left():
