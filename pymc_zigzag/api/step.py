@@ -158,6 +158,8 @@ class ZigZag(ChainAwareStep, metaclass=_StandsForAStep):
         )
         self._model = modelcontext(model)
         self._compile_kwargs = compile_kwargs
+        if vars is None and not blocked:  # A discrete variable could not be a block of its own.
+            vars = choose_variables(self._model, None)
         self._vars = own_variables(self._model, vars, self._options)
         # These are left to any other step that `pm.sample` turns out to have for them.
         self._spare = [v for v in self._vars if vars is None and not (sticky or is_continuous(v))]

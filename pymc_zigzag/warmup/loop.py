@@ -197,7 +197,7 @@ class Warmup:
             return False
         if candidate.tuner.windows.settled < _FEWEST_DRAWS:
             return False
-        return not any(map(trials.is_of_method, self._rivals(candidate)))
+        return not any(map(trials.is_owed, self._rivals(candidate)))
 
     def _draws_left(self) -> float:
         """The draws until the last fit."""
@@ -239,13 +239,13 @@ class Warmup:
         return trials.promising_rivals(candidate, self.works | barred)
 
     def _open_trial(self, candidate: Candidate) -> Candidate | None:
-        """Begin the first affordable trial. At its last chance, a method gets one at any price."""
+        """Begin the first affordable trial. One that is owed is made at any price, if late."""
         if self._draws_left() < trials.LENGTH:
             return None
         budget = TUNED.trial_share * candidate.setting.ledger.operations
         is_last_chance = self._draws_left() - candidate.tuner.windows.next_length() < trials.LENGTH
         for rival in self._rivals(candidate):
-            if trials.price(rival) > budget and not (is_last_chance and trials.is_of_method(rival)):
+            if trials.price(rival) > budget and not (is_last_chance and trials.is_owed(rival)):
                 continue
             self.works[rival.name] = np.inf
             trial = Trial(candidate, rival, budget)

@@ -29,6 +29,11 @@ def is_of_method(rival: Rival) -> bool:
     return rival.name in (ADJUSTED, THINNING)
 
 
+def is_owed(rival: Rival) -> bool:
+    """Say whether warm-up must try a rival before it ends: a method, or a map that is the safer."""
+    return is_of_method(rival) or rival.margin < 1
+
+
 def price(rival: Rival) -> float:
     """Return the operations that the shortest trial is likely to take."""
     draws = sum(_TUNING_WINDOWS) + _FEWEST_DRAWS

@@ -40,7 +40,7 @@ def test_transforms_dims_and_stats(tmp_path, said):
     stored = az.from_netcdf(tmp_path / "run.nc").sample_stats
     for name in ("n_grad", "n_switches", "n_violations", "missed_switches", "lp", "adjusted"):
         np.testing.assert_array_equal(stored[name], idata.sample_stats[name])
-    assert said() == []
+    assert all("found the faster" in line for line in said())
 
 
 @pytest.mark.parametrize("mp_ctx", sorted({FORK, "spawn"}))

@@ -138,7 +138,7 @@ def test_beside_other_steps(tmp_path):
         idata = az.from_netcdf(tmp_path / "run.nc")
         with pytest.raises(ValueError, match="`block`"):
             zz.Skeleton.from_idata(idata)
-        with pytest.raises(ValueError, match="another step sampled"):
+        with pytest.raises(ValueError, match="not on the path"):
             zz.Skeleton.from_idata(idata, block=0, var_names="sum")
         for block, (name, truth) in enumerate([("a", 0.45), ("b", 1.5)]):
             path = zz.Skeleton.from_idata(idata, block=block)

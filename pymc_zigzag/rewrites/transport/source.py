@@ -145,8 +145,8 @@ class TransportSource(Source):
             necks = (
                 self.layout.owners(lost_necks(fit, fitter.through(fit.transport))) if fit else []
             )
-            deepest = depth(fit) if fit else 1.0
-        cost = known.plain_cost if (known := fit or spare) else 0.0
+            known = fit or spare
+            cost, deepest = (known.plain_cost, depth(known)) if known else (0.0, 1.0)
         n_grad = fitter.count + self.base.take_evaluations()
         return Setup(Plan(fit, spare, cost, necks, depth=deepest), n_grad, notices)
 
@@ -186,9 +186,10 @@ class TransportSource(Source):
     def _other_maps(self, plan: Plan) -> list[Rival]:
         if plan.necks or self.options.precondition == "transport":
             return []
+        is_centred = self.roles.is_centred()
+        widest = TUNED.neck_margin if is_centred else TUNED.map_margin
+        margin = float(np.clip(plan.depth**2, TUNED.method_margin, widest))
         if fit := plan.fit:
-            widest = TUNED.neck_margin if self.roles.is_centred() else TUNED.map_margin
-            margin = float(np.clip(plan.depth**2, TUNED.method_margin, widest))
             plain = plan._replace(fit=None, spare=None)
             least = float(_BEST_WITHOUT)
             if fit.approximate:  # Any such map that is not good may hide a part of the posterior.
@@ -196,7 +197,9 @@ class TransportSource(Source):
             return [Rival("no transport", plain, fit.plain_cost, least, margin)]
         if fit := plan.spare:
             mapped = plan._replace(fit=own_copy(fit), spare=None)
-            return [Rival("the transport", mapped, fit.cost, _BEST_WITH, TUNED.method_margin)]
+            # A chain that misses a neck seems the faster for it, so there the map may be slower.
+            margin = TUNED.method_margin**2 / margin if is_centred else TUNED.method_margin
+            return [Rival("the transport", mapped, fit.cost, _BEST_WITH, margin)]
         return []
 
     def checks(self, plan: AnyPlan, seed: int) -> list[Check]:
