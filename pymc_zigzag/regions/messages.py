@@ -6,10 +6,12 @@ from pymc_zigzag.base.notices import Notice
 from pymc_zigzag.graph.layout import quoted
 
 
-def found(weights: np.ndarray, names: list[str], is_reached: bool) -> Notice:
+def found(weights: np.ndarray, names: list[str], is_reached: bool, is_rough: bool) -> Notice:
+    """Weights that are only a rough guess are not told."""
     listed = ", ".join(f"{weight:.2g}" for weight in sorted(weights, reverse=True))
+    weighed = "" if is_rough else f", with weights of about {listed}"
     text = (
-        f"ZigZag found {len(weights)} regions of the posterior, with weights of about {listed}. "
+        f"ZigZag found {len(weights)} regions of the posterior{weighed}. "
         f"They differ in {quoted(names)}."
     )
     if is_reached:

@@ -69,6 +69,7 @@ class Scouts:
         self.tops = [hill.centre]
         # This is the height of the first hill, or of any higher one that has proved a sound mode.
         self.best = self.evaluate(hill.centre[None])[0, 0]
+        self._hopeless = _HOPELESS[0] + _HOPELESS[1] * len(origin)
         self.given_top = 0  # The initial point leads to this one.
         self._n_opposed = 0  # So many tops have had a ray sent away from them.
         self._limit = np.where(self.layout.transformed_by(""), np.inf, _REACH_IF_TRANSFORMED)
@@ -140,7 +141,9 @@ class Scouts:
         for most in _LEGS:
             summit = self.adaptation.climb(self.evaluate, u, self.hill, most, near)
             u = self.hill.centre + nearest_turn(summit.x - self.hill.centre, self.layout.angles)
-            if summit.is_known or not np.isfinite(summit.height) or self._is_on_known_hill(u):
+            if summit.is_known or not np.isfinite(summit.height):
+                return None
+            if not self._towers(summit) and self._is_on_known_hill(u):
                 return None
             if summit.is_top:
                 break
@@ -153,6 +156,12 @@ class Scouts:
         self.tops.append(u)
         return summit._replace(x=u)
 
+    def _towers(self, summit: Summit) -> bool:
+        """Say whether a top is so far above all others that their climbs must have got stuck."""
+        if not (summit.is_top and summit.height > self.best + self._hopeless):
+            return False
+        return summit.height > np.nanmax(self.evaluate(np.array(self.tops))[:, 0]) + self._hopeless
+
     def _is_on_known_hill(self, u: np.ndarray) -> bool:
         gaps = nearest_turn(np.array(self.tops) - u, self.layout.angles)
         distances = np.linalg.norm(self.hill.inverse(gaps), axis=1)
@@ -160,7 +169,7 @@ class Scouts:
         return any(has_no_valley(self.evaluate, u, u + gaps[k], distances[k]) for k in nearest)
 
     def is_hopeless(self, hill: Hill) -> bool:
-        return hill.height < self.best - _HOPELESS[0] - _HOPELESS[1] * len(self.origin)
+        return hill.height < self.best - self._hopeless
 
     def _look_around_peak(self) -> Hill | None:
         """Find a wide hill on which the first one stands, as a spike does on a slab.

@@ -33,6 +33,7 @@ _CLEAR_RUN = 0.25  # A run from a close Gaussian that settles which region to le
 _FEW = 10  # With so few coordinates, thinning is cheap even far from any Gaussian.
 _LEAST_ACCEPTANCE = 0.01  # Rarer jumps are not worth another region's warm-up.
 _FAVOUR = 3.0  # This is added to the log mass of the region of the user's start.
+_ROUGH = 2.0  # A log mass with more doubt than this makes no weight worth telling.
 _TELLING = 0.5  # A coordinate tells regions apart if it differs by this share of the most.
 
 
@@ -158,7 +159,9 @@ class Survey:
             self.setting.notices.append(messages.mirror_images(owners(mirrored), is_chosen))
         weights = softmax([region.log_mass for region in regions])
         told, is_reached = owners(self._telling(regions)), len(reached) == len(regions)
-        self.setting.notices += [messages.found(weights, told, is_reached)] * (len(regions) > 1)
+        is_rough = not is_reached and max(region.doubt for region in regions) > _ROUGH
+        if len(regions) > 1:
+            self.setting.notices.append(messages.found(weights, told, is_reached, is_rough))
         return reached
 
     def _lot(self, region: Region, is_guided: bool) -> float:

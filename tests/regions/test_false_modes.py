@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import stats
+from scipy import special, stats
 from support import assert_law, assert_mean, native, on_a_grid
 
 N = 20_000
@@ -60,3 +60,20 @@ def test_the_transport_reaches_both_signs_of_a_weight():
     )
     for level in (-1.5, 0, 4):
         assert_mean(m < level, law.cdf(level))
+
+
+def test_a_climb_that_gets_stuck_at_a_wall_gives_way_to_the_top_of_its_own_hill():
+    """A chance that rounds to 1 makes a wall with steps at its foot, which trap a chain."""
+    distance, tries = np.geomspace(0.3, 70, 30), 50_000
+
+    def chance(angle, length, erf):
+        reach = np.sqrt(2) * (distance + 1) * length
+        aim = erf(np.arcsin(0.1 / distance) / (np.sqrt(2) * angle))
+        return aim * (erf(2 / reach) + erf(1 / reach)) / 2
+
+    hits = np.round(tries * chance(0.013, 0.137, special.erf)) - 15
+    with pm.Model():
+        p = chance(pm.HalfNormal("angle"), pm.HalfNormal("length"), pt.erf)
+        pm.Binomial("hits", tries, p, observed=hits)
+        posterior = native(200, chains=20).posterior
+    assert (abs(posterior["angle"].mean("draw") / 0.013 - 1) < 0.05).all()
