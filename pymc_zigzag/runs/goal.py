@@ -16,9 +16,11 @@ _MOST_R_HAT = 1.01
 _FEWEST_DRAWS = 100  # Fewer do not show their own autocorrelation.
 _SPARE = 1.05  # A round aims so far beyond what seems needed.
 _LEAST_GROWTH, _LEAST_AFTER_CLOSE_LOOK, _MOST_GROWTH = 1.1, 1.2, 2.5
-# A run with no other limit gives up on a variable whose R-hat is above the first number after so
-# many draws, if the draws that it would need would take more than so many operations.
-_HOPELESS_R_HAT, _HOPELESS_DRAWS, _HOPELESS_WORK = 1.3, 400, 2e11
+# After so many draws, a run with no other limit gives up on a variable that does not mix, if the
+# draws that it would need would take more than so many operations.
+_HOPELESS_DRAWS, _HOPELESS_WORK = 400, 2e11
+# A variable does not mix if it has this R-hat, or one effective sample in so many draws.
+_HOPELESS_R_HAT, _HOPELESS_MEMORY = 1.3, 400
 
 
 class Goal:
@@ -45,24 +47,28 @@ class Goal:
         if not self.ess or count == self.draws:
             return count
         least = _LEAST_GROWTH
-        growth = self._growth(monitor.look(chains, closely=False), count, work)
+        growth = self._growth(monitor.look(chains, closely=False), chains, work)
         if growth <= 1:
             self.found, self.checked = monitor.look(chains, closely=True), count
-            growth, least = self._growth(self.found, count, work), _LEAST_AFTER_CLOSE_LOOK
+            growth, least = self._growth(self.found, chains, work), _LEAST_AFTER_CLOSE_LOOK
         if growth <= 1:
             return count
         wanted = np.ceil(count * np.clip(_SPARE * growth, least, _MOST_GROWTH))
         return int(min(wanted, self.draws or np.inf))
 
-    def _growth(self, found: dict[str, Diagnostics], count: int, work: float) -> float:
+    def _growth(
+        self, found: dict[str, Diagnostics], chains: Sequence[np.ndarray], work: float
+    ) -> float:
         """Return the factor by which the run seems too short."""
+        count, draws = min(map(len, chains)), sum(map(len, chains))
         factors = {name: self._shortfall(own) for name, own in found.items()}
         is_unlimited = not (self.draws or self.max_seconds)
         self._hopeless = [
             name
             for name, own in found.items()
             if is_unlimited and count >= _HOPELESS_DRAWS
-            if largest_r_hat(own) > _HOPELESS_R_HAT and factors[name] * work > _HOPELESS_WORK
+            if largest_r_hat(own) > _HOPELESS_R_HAT or least_ess(own) < draws / _HOPELESS_MEMORY
+            if factors[name] * work > _HOPELESS_WORK
         ]
         return max((factors[name] for name in factors if name not in self._hopeless), default=0.0)
 

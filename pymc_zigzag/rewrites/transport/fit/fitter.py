@@ -120,6 +120,8 @@ class Fitter:
         for _ in range(_ROUNDS):
             if not (builder.is_exact or newton.settle(x, hyper.scale, self.rng)):
                 raise Unfit("its precision matrix is singular")
+            if newton.is_spent and not (forced or self.roles.is_centred()):
+                raise Unfit("its fit does not settle")
             if not len(map.hyper):
                 break
             before = hyper.centre

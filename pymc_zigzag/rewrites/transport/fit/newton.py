@@ -15,6 +15,7 @@ Spreads = list[np.ndarray]  # Each likelihood term has one for each entry of its
 SETTLED = 0.1  # A move, in standard deviations per coordinate, that ends a search.
 
 _STEPS, _HALVINGS = 25, 20  # A start far from the data, as with large counts, needs so many.
+_MOST_READINGS = 2500  # A fit that has not settled after so many is about as dear as warm-up.
 # Within the first distance, a step that leaves more than the second share of it halves the next.
 _NEAR, _PROGRESS = 1.0, 0.9
 _PROBES = 32  # Draws that measure each predictor's spread, to about a tenth.
@@ -42,6 +43,10 @@ class Newton:
         self.numbers, self.readings = builder.first, 0
         self._spreads = [np.array(_FIRST_SPREAD / _MOST_SPREAD)] * len(builder.likelihoods)
 
+    @property
+    def is_spent(self) -> bool:
+        return self.readings > _MOST_READINGS
+
     def settle(self, x: np.ndarray, hyper_spread: np.ndarray, rng: np.random.Generator) -> bool:
         """Iterate from `x`, at its hyperparameters. Return False if the map loses its value."""
         transport, latent = self.transport, self.transport.map.latent
@@ -52,7 +57,7 @@ class Newton:
         draws = transport(u)
         share, distance = 1.0, np.inf
         for _ in range(_STEPS):
-            if not np.isfinite(draws).all() or distance < SETTLED:
+            if not np.isfinite(draws).all() or distance < SETTLED or self.is_spent:
                 break
             at = self.sample(x, draws[1:] - draws[0], hyper_spread)
             self._spreads = [
