@@ -147,7 +147,7 @@ def first_draw():
 def skeleton():
     with pm.Model():
         pm.MvStudentT("x", nu=50, mu=np.zeros(100), scale=0.5 + 0.5 * np.eye(100))
-        path = zz.Skeleton.from_idata(zz.sample(3100, chains=4, **QUIET))
+        path = zz.Skeleton.from_idata(zz.sample(3100, chains=4, skeleton=True, **QUIET))
     calls = {
         "mean, variance and ESS": path.ess,
         "covariance": path.covariance,

@@ -122,8 +122,22 @@ def _in_python(node: Apply) -> Callable[..., list[Any]]:
         inputs = [source.type() for source in node.inputs]
         outputs = op.make_node(*inputs).outputs
         plain = pytensor.compile.mode.Mode("py", None)
-        functions[node] = pytensor.function(inputs, outputs, mode=plain, on_unused_input="ignore")
+        with pytensor.config.change_flags(cxx=""):  # An inner graph would be compiled to C.
+            function = pytensor.function(inputs, outputs, mode=plain, on_unused_input="ignore")
+        functions[node] = _remembering(function)
     return functions[node]
+
+
+def _remembering(function: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
+    """A scan is slow in Python, and a search that moves other variables repeats its inputs."""
+    last: list[list[Any]] = []
+
+    def call(*inputs: Any) -> list[Any]:
+        if not (last and all(map(np.array_equal, inputs, last[0]))):
+            last[:] = copy.deepcopy(list(inputs)), function(*inputs)
+        return copy.deepcopy(last[1])
+
+    return call
 
 
 def leaf_value(variable: Variable) -> Any:

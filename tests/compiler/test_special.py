@@ -128,3 +128,17 @@ def test_within_a_few_ulps(name, processor, monkeypatch):
         scale = np.fmax(np.abs(wanted), size(x) if size else 0)
         error = (np.abs(found - wanted) / np.spacing(np.minimum(scale, HUGE / 2)))[finite]
     assert error.max() <= ulps, f"{error.max()} ulps at {x[finite][error.argmax()]!r}"
+
+
+@pytest.mark.parametrize("power", [0.37, -1.7, 5.0, -6.0, 1e-300, 900.5, np.inf, np.nan])
+def test_a_power_is_within_the_ulps_of_its_logarithm(power):
+    with np.errstate(all="ignore"):
+        x = arguments() * 1.0  # Libraries differ on a signalling NaN to the power 0.
+        powers = np.where(np.arange(len(x)) % 11, power, 0.0)
+        found = in_vectors(lambda x: x**powers, x)
+        np.testing.assert_allclose(found, x**powers, rtol=80 * np.finfo(float).eps)
+
+
+def test_a_whole_power_is_exact():
+    powers = np.arange(-20.0, 20)
+    np.testing.assert_array_equal(in_vectors(lambda x: x**powers, np.full(40, 2.0)), 2.0**powers)

@@ -57,7 +57,7 @@ FUNCTIONS = {
     "TrueDiv": Function(operator.truediv, 5),
     "Reciprocal": Function(lambda x: 1 / x, 5),
     "Sqrt": Function(lambda x: x.intrinsic("sqrt"), 10),
-    "Pow": Function(lambda x, y: x.intrinsic("pow", y), 200),
+    "Pow": Function(special.power, 70),
     "Sin": Function(lambda x: x.intrinsic("sin"), 200),
     "Cos": Function(lambda x: x.intrinsic("cos"), 200),
     "Exp": Function(special.exp, 25),

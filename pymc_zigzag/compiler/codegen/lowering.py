@@ -53,7 +53,7 @@ _REDUCTIONS = {
 }
 # A matrix product goes to BLAS if all three lengths, and the work, are above these.
 _NARROW, _LITTLE_WORK = 8, 4096
-_LOW_POWERS = (2, 3, 4)  # They are products, as `pow` has no vector code. Each factor adds an ulp.
+_LOW_POWERS = (2, 3, 4)  # They are cheaper as products. Each factor adds an ulp.
 
 Results = Sequence[Operand] | None  # None leaves a node to PyTensor's code.
 

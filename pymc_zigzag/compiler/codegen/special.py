@@ -20,6 +20,7 @@ _LOG_2_HIGH, _LOG_2_LOW = 2977044471 / 2**32, 1.9082149292705877e-10
 _ROUNDER = 1.5 * 2**52  # Adding it rounds to an integer, and leaves that in the lowest bits.
 _BIAS, _DIGITS = 1023, 52  # A double's exponent has this bias, and its fraction these bits.
 _ASYMPTOTIC = 9  # From here on the series of Stirling needs eight terms.
+_MOST_LOG_OF_POWER = 40
 
 _EXP = [1 / math.factorial(k) for k in range(2, 14)]
 _ARTANH = [2 / k for k in range(3, 23, 2)]
@@ -48,6 +49,7 @@ def _polynomial(x: Lanes, coefficients: Sequence[Lanes | float]) -> Lanes:
     return _polynomial(x * x, [*halved, *coefficients[2 * len(halved) :]])
 
 
+@strict
 def _rounded(x: Lanes) -> Lanes:
     """The nearest integer, for `|x|` up to 2⁵¹."""
     return (x + _ROUNDER) - _ROUNDER
@@ -96,6 +98,17 @@ def log(x: Lanes) -> Lanes:
     mantissa = ((bits & (2**_DIGITS - 1)) + root).from_bits()
     result = _log_of_parts(exponent - subnormal.where(54, 0), mantissa - 1)
     return (x > 0).where((x < math.inf).where(result, x), (x == 0).where(-math.inf, math.nan))
+
+
+def power(x: Lanes, y: Lanes) -> Lanes:
+    """This is off by about as many ulps as the size of its logarithm.
+
+    The C library takes the extremes, and whole powers, which a comparison may need to be exact.
+    """
+    exponent = y * log(x)
+    is_usual = (abs(exponent) < _MOST_LOG_OF_POWER) | ((x == 0) & (y > 0))
+    is_whole = y == _rounded(y)
+    return (is_whole | (is_usual == 0)).rarely(lambda: x.intrinsic("pow", y), exp(exponent))
 
 
 @strict
