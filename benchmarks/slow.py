@@ -1,4 +1,4 @@
-"""Models on which PyMC's default takes from half a minute to many, with simulated data."""
+"""Models that PyMC's default is slow on, with simulated data."""
 
 import numpy as np
 import pymc as pm

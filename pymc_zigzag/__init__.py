@@ -16,7 +16,7 @@ from pymc_zigzag.reports.efficiency import add_efficiency, ess_per_gradient, sum
 from pymc_zigzag.reports.plots import plot_comparison, plot_inclusion, plot_path, plot_plane
 from pymc_zigzag.skeleton.skeleton import Skeleton
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _add_filters()
 _teach_arviz()
