@@ -116,7 +116,9 @@ def may_change_shape(node: Apply, moving: Container[Variable]) -> bool:
         return node.op.info.as_while or node.inputs[0] in moving
     if name in ("Nonzero", "Unique", "ARange"):
         return True
-    entries = operands(node) if meaning(node).moves or name == "PivotToPermutations" else ()
+    if name in ("PivotToPermutations", "SortOp", "ArgSortOp"):
+        return any(v in moving for v in node.inputs[1:])
+    entries = operands(node) if meaning(node).moves else ()
     return any(
         v in moving and not is_float(v) for k, v in enumerate(node.inputs) if k not in entries
     )

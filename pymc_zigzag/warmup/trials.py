@@ -20,7 +20,7 @@ LENGTH = sum(_TUNING_WINDOWS) + _MOST_DRAWS
 _BEST_WITH_MOMENTUM = 18  # Momentum seldom takes fewer gradients per effective sample.
 _USUAL_MEMORY = 3  # An autocorrelation time that is not yet measured is taken as so many draws.
 _SECOND_CHANCE = 1.5  # A method is tried again once the other takes so many times its work.
-_MOST_GAIN = 3  # Another method seldom saves more than this factor, where a map has failed.
+_MOST_GAIN = 3  # Momentum seldom saves more than this factor, where a map has failed.
 _SHORT_TRAJECTORY = 10  # But a draw with momentum may take only so many gradients.
 _LEAST_TIME = 2.5  # No effective sample takes less process time.
 
@@ -79,8 +79,8 @@ def promising_rivals(candidate: Candidate, works: dict[str, float]) -> list[Riva
     if work > min(bars, default=np.inf):
         (work,) = work_per_sample([latest_run(candidate)], candidate.layout)
     promising = [rival for rival, bar in zip(rivals, bars, strict=True) if bar < work]
-    # Another map must also beat what this one may yet gain by another method.
-    gain = max([work / rival.bar for rival in promising if is_of_method(rival)], default=1)
+    # Another map must also beat what this one may yet gain by momentum.
+    gain = max([work / rival.bar for rival in promising if rival.name == ADJUSTED], default=1)
     gain = min(gain, max(_MOST_GAIN, tuner.gradients_per_draw(engine) / _SHORT_TRAJECTORY))
     promising = [r if is_of_method(r) else r._replace(margin=r.margin * gain) for r in promising]
     return sorted(promising, key=price)
