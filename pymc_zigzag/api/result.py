@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import psutil
 import pymc as pm
 import xarray as xr
 from pymc.backends.base import MultiTrace
@@ -23,6 +24,8 @@ from pymc_zigzag.skeleton.paths import Paths
 from pymc_zigzag.skeleton.stored import StoredChain
 
 _log = logging.getLogger("pymc.zigzag")
+
+_COPIES = 2.5  # Making a result takes so many times its own memory.
 
 
 def even_out(stretches: Mapping[int, Stretch]) -> dict[int, Stretch]:
@@ -71,6 +74,7 @@ def assemble(
     for names in (outputs.names, [block.name for block in outputs.layout.blocks]):
         with optional(f"compute all of {quoted(names)}"):
             chosen = outputs if names is outputs.names else Outputs(model, outputs.layout, names)
+            _require_room(chosen, [x for x, _ in rows.values()])
             traces = [
                 compat.chain_trace(chain, chosen(x), stats, model, chosen.variables)
                 for chain, (x, stats) in rows.items()
@@ -104,6 +108,17 @@ def assemble(
             labels = {dim: posterior[dim].values for dim in ("chain", "draw")}
             compat.set_group(idata, group.GROUP, group.write(chains, labels, compat.dims_of(idata)))
     return idata
+
+
+def _require_room(outputs: Outputs, chains: list[np.ndarray]) -> None:
+    """Raise an error for Deterministics that do not fit, where the system would kill the run."""
+    own = {block.name for block in outputs.layout.blocks}
+    sizes = [value.nbytes for name, value in outputs(chains[0][:1]).items() if name not in own]
+    if (needed := _COPIES * sum(sizes) * sum(map(len, chains))) > psutil.virtual_memory().available:
+        raise MemoryError(
+            f"They would take {needed / 1e9:.1f} GB. Use `pm.compute_deterministics` on some of "
+            "the draws, or name fewer in `var_names`."
+        )
 
 
 def _all_rows(stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:

@@ -96,7 +96,7 @@ class Goal:
         cause = f"It stopped at {limit}, and pymc_zigzag.resume goes on."
         if self._hopeless:
             cause = (
-                "The chains disagree so much that it would take very long. The model may have a "
+                "The chains mix so slowly that it would take very long. The model may have a "
                 "symmetry, or not identify those: leave them out of `var_names`, or constrain "
                 "them. With `max_seconds` or `draws` the run goes on regardless."
             )

@@ -1,8 +1,10 @@
 """A result has all that was asked for, and holds no more than that on its way."""
 
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
+import psutil
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
@@ -70,6 +72,18 @@ def test_an_average_over_many_rows_needs_little_memory():
         people = np.random.default_rng(0).normal(size=50_000)
         pm.Deterministic("share", pm.math.sigmoid(model["x"] * people).mean())
         assert peak_megabytes(draws=500) < 50  # One array for all draws would have 200.
+
+
+def test_deterministics_that_do_not_fit_in_memory_do_not_cost_the_draws(monkeypatch):
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=1e6))
+    with one_variable(pm.HalfNormal) as model:
+        pm.Deterministic("wide", model["x"] * np.arange(1000.0))
+        with pytest.warns(RuntimeWarning, match="'wide'; the draws are kept. MemoryError"):
+            idata = native(100, chains=2)
+        assert list(idata.posterior.data_vars) == ["x"]
+        monkeypatch.undo()
+        whole, resumed = native(150, chains=2), zz.resume(idata, 50, progressbar=False)
+    assert (resumed.posterior["x"] == whole.posterior["x"]).all()
 
 
 @pytest.mark.slow

@@ -204,6 +204,13 @@ def test_other_ops_are_left_to_pytensor_one_by_one():
     assert NodeCall in assert_agrees(model)
 
 
+def test_a_general_solve_keeps_the_rest_of_the_model_in_our_code():
+    with pm.Model() as model:
+        matrix = pm.Normal("m", 0, 0.3, shape=(4, 4)) + np.eye(4)[::-1]
+        pm.Normal("y", pt.linalg.solve(matrix, pm.Normal("b", shape=4)), observed=np.arange(4))
+    assert NodeCall in assert_agrees(model, rtol=1e-9)
+
+
 def test_a_shape_that_depends_on_the_point_is_left_to_pytensor_whole():
     with pm.Model() as model:
         x = pm.Normal("x", shape=9)

@@ -16,6 +16,7 @@ from support import assert_replicates, native, one_variable, python_normal
 
 import pymc_zigzag as zz
 from pymc_zigzag.regions.scouts import Scouts
+from pymc_zigzag.reports.diagnostics import Diagnostics
 from pymc_zigzag.runs import goal, progress
 
 slow = pytest.mark.slow
@@ -60,6 +61,15 @@ def test_it_gives_up_on_a_variable_that_would_take_very_long(monkeypatch, caplog
         idata = native(None, ess=8000, chains=8, tune=200)
     assert least(az.ess(idata, var_names=["fine"])) >= 8000
     assert "for 'stuck':" in caplog.text
+
+
+def test_it_gives_up_on_a_variable_whose_chains_agree_but_crawl():
+    crawling = Diagnostics(*(np.array([value]) for value in (9.0, 30.0, 1.1)))
+    monitor = SimpleNamespace(look=lambda chains, closely: {"x": crawling})
+    chains = np.zeros((4, 1000, 1))
+    assert goal.Goal(None, 400, None).review(monitor, chains, work=1e11) == 1000
+    assert goal.Goal(None, 400, None).review(monitor, chains, work=1e6) > 1000
+    assert goal.Goal(None, 400, 60).review(monitor, chains, work=1e11) > 1000
 
 
 @slow

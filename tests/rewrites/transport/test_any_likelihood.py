@@ -23,7 +23,7 @@ from test_generated import identities
 import pymc_zigzag as zz
 from pymc_zigzag.chain.chain import Chain
 from pymc_zigzag.rewrites.transport import density
-from pymc_zigzag.rewrites.transport.fit import cost_model
+from pymc_zigzag.rewrites.transport.fit import cost_model, newton
 from pymc_zigzag.rewrites.transport.fit.newton import Newton
 
 WHOLE = {"idata_kwargs": {"include_transformed": True}}
@@ -177,6 +177,15 @@ def test_the_whole_funnel_under_weibull_effects():
     with pm.Model():
         pm.Weibull("x", 1 / pt.exp(pm.Normal("v", 0, 1.5)), 2, shape=30)
         assert_law(native(1000).posterior["v"], stats.norm(0, 1.5))
+
+
+def test_a_fit_that_does_not_settle_is_given_up(monkeypatch, caplog):
+    monkeypatch.setattr(newton, "_MOST_READINGS", 0)
+    with pm.Model(), caplog.at_level("INFO", "pymc"):
+        effects = pm.HalfNormal("s") * pm.Normal("z", shape=12)
+        pm.Poisson("y", pt.exp(effects), observed=np.arange(12))
+        native(10, tune=10, chains=1)
+    assert "its fit does not settle" in caplog.text
 
 
 def test_one_group_that_overshoots_does_not_spoil_the_fit_of_many(caplog):

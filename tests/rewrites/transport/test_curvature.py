@@ -163,3 +163,14 @@ def test_a_term_that_cannot_be_read_gets_the_curvature_of_its_readable_twin():
     np.testing.assert_allclose(unread.transport(u), exact.transport(u), atol=1e-5)
     found, truth = (fit.transport.forward(u.copy()) for fit in (unread, exact))
     np.testing.assert_allclose(found, truth, atol=1e-5)
+
+
+def test_the_map_of_many_gamma_effects_is_centred_on_their_shape_and_rate():
+    """The base rate can undo any shape and rate, so those two keep their priors, or nearly."""
+    y = np.random.default_rng(0).poisson(0.3, 3000)
+
+    def build():
+        effects = pm.Gamma("x", pm.Normal("shape", 45), pm.Normal("rate", 45), shape=len(y))
+        pm.Poisson("y", pm.Gamma("base", 0.01, 0.01) * effects, observed=y)
+
+    np.testing.assert_allclose(fitted(build)[1].hyper.centre[:2], [45, 45], atol=1)

@@ -41,6 +41,8 @@ class Sample(NamedTuple):
     mean: np.ndarray  # The latent variables' means are followed by 1.
     moves: np.ndarray  # A column for each draw's distance from that.
     n_centres: int  # How many of those are the chain's own, to average a ridge's curvature over.
+    # This gives the tape, and the move of the map's centre, at other hyperparameters.
+    follow: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Quadratic(NamedTuple):
@@ -145,22 +147,33 @@ class LikelihoodTerm(Blocks):
         eta: np.ndarray,
         step: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """`a`, which all blocks share, and each block's `B`."""
+        """Return `a`, which all blocks share, and each block's `B`.
+
+        The curvature is followed along the predictors' own move. At fixed predictors, that of Gamma
+        effects would grow with their rate, and not with their shape. Summed over many effects, that
+        error in `log det L` would put the hyperparameters' mode far from the posterior.
+        """
         exponent = np.zeros(len(at.hyper))
         cross = np.zeros((*self.entries.shape, self.sees.shape[1]))
         if not self.sees.size:
             return exponent, cross
         moved = np.append(_HYPER_STEP * at.hyper_spread, 1.0)
 
-        def probe(hyper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def probe(hyper: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             slope, hessian = derivatives(self.values(at.values, hyper), eta, step, crossed=False)
             return slope, np.abs(np.einsum("bii,bi->bi", hessian, step[self.entries] ** 2)).sum(1)
 
-        slope, size = probe(at.hyper)
+        slope, size = probe(at.hyper, eta)
+        n_latent = len(at.mean) - 1
+        offset = eta - self.form.matrix(at.nodes, n_latent) @ at.mean
         for colour, seen in enumerate(self.sees.T):
             hyper = at.hyper + moved[:-1] * (self.hyper_colours == colour)
-            new_slope, new_size = probe(hyper)
-            valid = (seen >= 0) & np.isfinite(size + new_size)
+            nodes, move = at.follow(hyper)
+            new_slope, _ = probe(hyper, eta)
+            _, new_size = probe(
+                hyper, offset + self.form.matrix(nodes, n_latent) @ (at.mean + move)
+            )
+            valid = (seen >= 0) & np.isfinite(size + new_size + new_slope.sum(axis=1))
             before, after = (
                 np.bincount(seen[valid], s[valid], len(hyper)) + 1e-300 for s in (size, new_size)
             )

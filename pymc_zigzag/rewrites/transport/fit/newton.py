@@ -103,7 +103,21 @@ class Newton:
         mean = np.append(transport.columns(x)[rank], 1.0)
         moves = np.vstack([transport.columns(moves)[:, rank].T, np.zeros(len(moves))])
         hyper = x[transport.map.hyper]
-        return Sample(x, self.others, hyper, hyper_spread, self._nodes(x), mean, moves, 0)
+        centre = self._centre(x)
+
+        def follow(other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            point = x.copy()
+            point[transport.map.hyper] = other
+            move = transport.columns(self._centre(point) - centre)[rank]
+            return transport.nodes(), np.append(move, 0.0)
+
+        return Sample(x, self.others, hyper, hyper_spread, self._nodes(x), mean, moves, 0, follow)
+
+    def _centre(self, x: np.ndarray) -> np.ndarray:
+        """Return the point that has `ξ = 0`, and the hyperparameters of `x`."""
+        u = unwarp(x, self.layout, self.transport.map.hyper)
+        u[self.transport.map.latent] = 0.0
+        return self.transport(u)
 
     def spreads(self, at: Sample) -> Spreads:
         matrices = (t.form.matrix(at.nodes, len(at.mean) - 1) for t in self.builder.likelihoods)
