@@ -29,6 +29,7 @@ def arguments():
             *(centre + 10 ** rng.uniform(-16, 0, 2000) * [[-1], [1]] for centre in (1, 2)),
             *(np.nextafter(edges, goal) for goal in (0, edges, np.inf)),
             np.arange(30),
+            np.pi / 2 * np.r_[:100, rng.integers(700_000, size=2000)],
         ]
     x = np.concatenate([np.ravel(part) for part in parts])
     return np.r_[x, -x, np.nan]
@@ -83,6 +84,8 @@ FUNCTIONS = {
     "softplus": (pt.softplus, lambda x: -special.log_expit(-x), 4, None),
     "sigmoid": (pt.sigmoid, sigmoid, 4, None),
     "tanh": (pt.tanh, np.tanh, 4, None),
+    "sin": (pt.sin, np.sin, 3, None),
+    "cos": (pt.cos, np.cos, 3, None),
     "cube": (lambda x: x**3, lambda x: x**3, 2, None),
     "inverse_cube": (lambda x: x**-3, lambda x: x**-3.0, 6, None),
     "erf": (pt.erf, np.vectorize(math.erf), 6, None),

@@ -17,12 +17,16 @@ from pymc_zigzag.compiler.codegen.lanes import Lanes, strict
 
 # log 2 in two parts. The first is short, so that its product with an exponent is exact.
 _LOG_2_HIGH, _LOG_2_LOW = 2977044471 / 2**32, 1.9082149292705877e-10
+# π/2 in three parts, of which the first two are as short.
+_QUARTER_TURN = 3373259426 / 2**31, 1121027177 / 2**64, 2.912732056093356e-20
+_MOST_ANGLE = 1e6  # Up to here, their products with a count of quarter turns are exact.
 _ROUNDER = 1.5 * 2**52  # Adding it rounds to an integer, and leaves that in the lowest bits.
 _BIAS, _DIGITS = 1023, 52  # A double's exponent has this bias, and its fraction these bits.
 _ASYMPTOTIC = 9  # From here on the series of Stirling needs eight terms.
 _MOST_LOG_OF_POWER = 40
 
 _EXP = [1 / math.factorial(k) for k in range(2, 14)]
+_SIN, _COS = ([(-1) ** k / math.factorial(2 * k + odd) for k in range(1, 9)] for odd in (1, 0))
 _ARTANH = [2 / k for k in range(3, 23, 2)]
 _GAMMALN_AT_2 = [1 - np.euler_gamma, *((-1) ** k * special.zetac(k) / k for k in range(2, 26))]
 _DIGAMMA = [special.bernoulli(16)[k] / k for k in range(2, 17, 2)]
@@ -109,6 +113,29 @@ def power(x: Lanes, y: Lanes) -> Lanes:
     is_usual = (abs(exponent) < _MOST_LOG_OF_POWER) | ((x == 0) & (y > 0))
     is_whole = y == _rounded(y)
     return (is_whole | (is_usual == 0)).rarely(lambda: x.intrinsic("pow", y), exp(exponent))
+
+
+def _sine(x: Lanes, ahead: int) -> Lanes:
+    """The sine of the angle that is so many quarter turns `ahead` of `x`."""
+    k, r = _rounded(x * (2 / math.pi)), x
+    for part in _QUARTER_TURN:
+        r = _multiply_add(k, -part, r)
+    square = r * r
+    sine = _multiply_add(r * square, _polynomial(square, _SIN), r)
+    cosine = _multiply_add(square, _polynomial(square, _COS), 1)
+    turns = (k + ahead) / 4
+    quarter = 4 * (turns - _rounded(turns - 0.375))
+    return (quarter > 1).where(-1, 1) * ((quarter == 1) | (quarter == 3)).where(cosine, sine)
+
+
+@strict
+def sin(x: Lanes) -> Lanes:
+    return (abs(x) > _MOST_ANGLE).rarely(lambda: x.intrinsic("sin"), _sine(x, 0))
+
+
+@strict
+def cos(x: Lanes) -> Lanes:
+    return (abs(x) > _MOST_ANGLE).rarely(lambda: x.intrinsic("cos"), _sine(x, 1))
 
 
 @strict
