@@ -52,7 +52,7 @@ def _memory(features: np.ndarray, firsts: np.ndarray, longest_lag: float) -> flo
     sizes = np.diff(firsts, append=features.shape[1])
     total, memory = np.ones(len(firsts)), np.zeros(len(firsts))
     is_open = np.ones(len(firsts), bool)
-    for lag in range(1, int(max(longest_lag, 1)) + 1):
+    for lag in range(1, min(int(max(longest_lag, 1)) + 1, len(features))):
         squares = np.mean((features[lag:] - features[:-lag]) ** 2, axis=0)
         correlation = np.clip(1 - np.add.reduceat(squares, firsts) / (2 * sizes), 0, 1 - 1e-6)
         memory[is_open] = ((total + correlation) / (1 - correlation))[is_open]

@@ -38,6 +38,7 @@ def test_each_whitening_gives_the_same_posterior(precondition):
     assert_mean((draws[..., 0] - 1) * (draws[..., 1] - 1), 1.2 * 8 / 6)
 
 
+@pytest.mark.filterwarnings("error:Mean of empty slice")
 def test_a_large_model_finds_its_long_direction_without_a_square_array():
     size = 5000
     sd = np.geomspace(0.01, 100, size)
