@@ -64,6 +64,8 @@ class Scouts:
         self.hill, self.is_sound = (hill := start.hill), start.is_sound
         # Far from any Gaussian and in many dimensions, the chain's own search leaves the mode.
         self.may_be_a_peak = start.gaussian or len(origin) < _MANY
+        # One batch has its top many standard deviations from that of all rows, and far higher.
+        self._is_of_a_batch = first.density.noisy
         self.origin, self.point, self.rng = origin, setting.point, rng
         # The tops of all known hills, even hopeless ones, are kept in the terrain's coordinates.
         self.tops = [hill.centre]
@@ -158,7 +160,8 @@ class Scouts:
 
     def _towers(self, summit: Summit) -> bool:
         """Say whether a top is so far above all others that their climbs must have got stuck."""
-        if not (summit.is_top and summit.height > self.best + self._hopeless):
+        is_high = summit.is_top and summit.height > self.best + self._hopeless
+        if self._is_of_a_batch or not is_high:
             return False
         return summit.height > np.nanmax(self.evaluate(np.array(self.tops))[:, 0]) + self._hopeless
 

@@ -45,6 +45,15 @@ def test_a_slope_from_sorted_rows(said):
     assert said() == []
 
 
+def test_the_top_of_a_scouts_batch_is_no_reason_for_another_set_up():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(300_000, 4))
+    with pm.Model():
+        pm.Normal("y", x @ pm.Normal("b", shape=4), observed=rng.normal(x.sum(axis=1)))
+        passes = native(20, tune=100, chains=3, subsample=True).sample_stats["n_passes"]
+    assert (passes[:, 0] > 10).sum() == 1
+
+
 @slow
 def test_three_rows_at_the_end_and_two_events_in_a_second_likelihood(said):
     group = np.r_[np.arange(N - 3) % 2, 2, 2, 2]
