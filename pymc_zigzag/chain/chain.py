@@ -246,8 +246,9 @@ class Chain:
             if self._mend(fault, health):
                 break
         # At any other pause, the work that is waiting is the beginning of the next draw.
-        if (faults or is_last) and not (self.warmup and self.may_redo):
-            health.work += self.ledger.tally.n_grad, self.ledger.tally.n_passes
+        waiting = self.ledger.tally.n_grad, self.ledger.tally.n_passes
+        if any(waiting) and (faults or is_last) and not (self.warmup and self.may_redo):
+            health.work += waiting
             self.ledger.flush(draws.stats[-1])  # There may be no later draw to show that work.
         if self.warmup and self.may_redo:
             self.ledger.discard(*health.work)

@@ -64,14 +64,12 @@ class Health:
 
     def watch(self, stats: np.ndarray) -> None:
         """Take in the latest draws, which must not go past the next look."""
-        if len(stats) == 1:  # A step has one draw at a time, and sums would cost more than it did.
-            *work, switches, missed, diverging = map(stats[0].__getitem__, _FIELDS)
-        else:
-            *work, switches, missed, diverging = (stats[name].sum() for name in _FIELDS)
+        # A step has one draw at a time, and NumPy's sums would cost more than that draw did.
+        *work, switches, missed, diverging = (sum(stats[name].tolist()) for name in _FIELDS)
         self.work += work
-        self.missed += float(missed)
+        self.missed += missed
         self.harm += _harm(stats) if missed else 0.0
-        self.switches += int(switches)
+        self.switches += switches
         self.count += len(stats)
         if self.count == 2 * self.last_check:
             self.last_check = self.count

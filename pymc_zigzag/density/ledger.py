@@ -30,7 +30,7 @@ class Ledger:
         self.defer(0, n_passes)
 
     def enter(self, stats: np.ndarray) -> None:
-        self.passes += stats["n_passes"].sum()
+        self.passes += sum(stats["n_passes"].tolist())  # For one draw, NumPy's sum is slower.
 
     def discard(self, n_grad: float, n_passes: float) -> None:
         """Show the work of draws that nobody will see in the next that is seen."""
@@ -43,10 +43,12 @@ class Ledger:
         self.tally.n_grad, self.tally.n_passes = 0, 0.0
 
     def show_unseen(self, stats: np.void) -> None:
-        stats["n_grad"] += self.unseen[0]
-        stats["n_passes"] += self.unseen[1]
-        self.passes += self.unseen[1]
-        self.unseen[:] = 0
+        n_grad, n_passes = self.unseen.tolist()
+        if n_grad or n_passes:
+            stats["n_grad"] += n_grad
+            stats["n_passes"] += n_passes
+            self.passes += n_passes
+            self.unseen[:] = 0
 
     def defer(self, n_grad: float, n_passes: float) -> None:
         """Hold work for the next kept draw."""
