@@ -138,7 +138,7 @@ def compare(ours, theirs):
 def summary(table):
     both = table[table["answered"] & table["peer_answered"]]
     lost = table[table["peer_answered"] & ~(table["answered"] & (table["Gain"] >= 1))]
-    gains = both.loc[:, "Gain":"Their cost"].apply(gmean, nan_policy="omit").dropna()
+    gains = both.loc[:, "Gain":"Their cost"].dropna(axis=1, how="all").apply(gmean)
     return (
         f"Of {len(table)} models ZigZag answered {table['answered'].sum()}, and the default "
         f"{table['peer_answered'].sum()}. On the {len(both)} that both did:\n"
