@@ -64,7 +64,7 @@ class Health:
 
     def watch(self, stats: np.ndarray) -> None:
         """Take in the latest draws, which must not go past the next look."""
-        # A step has one draw at a time, and NumPy's sums would cost more than that draw did.
+        # `pm.sample` asks for one draw at a time, and NumPy's sums would cost more than that draw.
         *work, switches, missed, diverging = (sum(stats[name].tolist()) for name in _FIELDS)
         self.work += work
         self.missed += missed

@@ -64,7 +64,7 @@ class Scouts:
         self.hill, self.is_sound = (hill := start.hill), start.is_sound
         # Far from any Gaussian and in many dimensions, the chain's own search leaves the mode.
         self.may_be_a_peak = start.gaussian or len(origin) < _MANY
-        # One batch has its top many standard deviations from that of all rows, and far higher.
+        # Under `subsample` scouts climb on one batch, whose top is far above the posterior's mode.
         self._is_of_a_batch = first.density.noisy
         self.origin, self.point, self.rng = origin, setting.point, rng
         # The tops of all known hills, even hopeless ones, are kept in the terrain's coordinates.
