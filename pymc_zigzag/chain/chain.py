@@ -218,7 +218,7 @@ class Chain:
     def hurry(self) -> None:
         """End warm-up where it is."""
         if self.has_begun and self.warmup and not self.warmup.is_over:
-            self.warmup.is_closing = self.warmup.is_over = True
+            self.warmup.is_closing = self.warmup.is_over = self.warmup.is_hurried = True
             self.notices.append(messages.hurried())
 
     def _draw(self, room: Draws) -> int:

@@ -48,7 +48,7 @@ class Warmup:
         self.length, self.count = length, 0
         self.works: dict[str, float] = {}  # What each rival has taken, by its name.
         self.trial: Trial | None = None
-        self.is_closing = self.is_over = False
+        self.is_closing = self.is_over = self.is_hurried = False
         self.is_scouting = False  # It makes no trials while the region may yet be left.
 
     @property
@@ -142,7 +142,7 @@ class Warmup:
         if candidate.is_adjusted and candidate.may_race and not self.must_adjust:
             notices.append(messages.won(ADJUSTED))
         if names := candidate.tuner.unsettled(candidate.engine):
-            notices.append(messages.runaway(names))
+            notices.append((messages.unsettled if self.is_hurried else messages.runaway)(names))
         candidate.end_tuning()
         return candidate
 

@@ -76,3 +76,11 @@ def runaway(names: list[str]) -> Notice:
 def hurried() -> Notice:
     text = "ZigZag cut warm-up short, to leave some of `max_seconds` for draws. Look at R-hat."
     return Notice("hurried", text)
+
+
+def unsettled(names: list[str]) -> Notice:
+    return Notice(
+        "unsettled",
+        f"ZigZag: warm-up ran out of time before the chain had settled in {quoted(names)}, so the "
+        "draws may not be from the posterior. Raise `max_seconds`.",
+    )

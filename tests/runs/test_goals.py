@@ -18,6 +18,7 @@ import pymc_zigzag as zz
 from pymc_zigzag.regions.scouts import Scouts
 from pymc_zigzag.reports.diagnostics import Diagnostics
 from pymc_zigzag.runs import goal, progress
+from pymc_zigzag.tuning.tuner import Tuner
 
 slow = pytest.mark.slow
 
@@ -93,6 +94,14 @@ def test_a_limit_on_the_time_cuts_warm_up_and_keeps_all_chains(where, caplog):
     assert idata.posterior.sizes["chain"] == 2
     assert "cut warm-up short" in caplog.text
     assert "stopped at max_seconds=3" in caplog.text
+
+
+def test_a_chain_that_had_no_time_to_settle_is_not_called_improper(monkeypatch, caplog):
+    monkeypatch.setattr(Tuner, "unsettled", lambda *_: ["x"])
+    with python_normal(lambda _: time.sleep(0.002)):
+        native(10**9, tune=10**5, chains=1, max_seconds=3, interval=30)
+    assert "ran out of time before the chain had settled in 'x'" in caplog.text
+    assert "improper" not in caplog.text
 
 
 def test_notices_come_while_the_chains_run(caplog):
