@@ -151,6 +151,8 @@ class Chain:
         assert self._setup is not None
         setting, self.is_scouting = self.setting, True
         plain = self.candidate
+        for _ in range(plain.density.first_sweeps() if self.warmup else 0):
+            plain.engine.redraw_unknowns()
         if (plan := setting.take(self._setup)) is not None:
             self.candidate = Candidate(setting, plan)
         if self.warmup:

@@ -51,6 +51,10 @@ class Density:
     def set_up(self, engine: Engine) -> None:
         """Give a method that has just been launched what it needs to know of this density."""
 
+    def first_sweeps(self) -> int:
+        """Return how often any discrete unknowns are to be drawn before the first climb."""
+        return 0
+
     def adaptation(self, options: Options) -> Adaptation:
         return Adaptation(options, self.layout)
 

@@ -19,6 +19,7 @@ from pymc_zigzag.rewrites.discrete.form import Form
 from pymc_zigzag.tuned import TUNED
 
 _NUMPY = 100  # Its evaluation of logp takes as long as so many passes.
+_FIRST_SWEEPS = 20
 
 
 class WithUnknowns(Density):
@@ -51,6 +52,13 @@ class WithUnknowns(Density):
 
     def set_up(self, engine: Engine) -> None:
         engine.process.stretch = TUNED.stretch if self.form.has_moves else np.inf
+
+    def first_sweeps(self) -> int:
+        """A climb on labels that all begin alike, as PyMC's do, would forget the initial point."""
+        values = self.discrete.split(self.sweep.unknowns.values)
+        held = [values[variable.name] for variable in self.form.held]
+        is_blank = bool(held) and all(z.size > 1 and np.ptp(z) == 0 for z in held)
+        return _FIRST_SWEEPS if is_blank else 0
 
     def refresh(self, point: Point) -> bool:
         """Which rows see which entries is a matter of the data."""

@@ -137,13 +137,18 @@ class DiscreteSource(Source):
         density.draw_from(Random.of(rng))
         evaluate, unknowns = Evaluator(density.foreign), density.sweep.unknowns
         x, found = density.position(point), []
+
+        def sweep() -> np.ndarray:
+            unknowns.is_due = unknowns.is_tuning = True
+            evaluate(x[None])
+            return unknowns.values.copy()
+
+        for _ in range(density.first_sweeps()):
+            sweep()
         for _ in range(rounds):
             if np.isfinite(evaluate(x[None])).all():
                 x = descend(evaluate, rough_whitening(evaluate, x), most=_CLIMB).x
-            for _ in range(_SWEEPS):
-                unknowns.is_due = unknowns.is_tuning = True
-                evaluate(x[None])
-                found.append(unknowns.values.copy())
+            found += [sweep() for _ in range(_SWEEPS)]
         self.n_grad += evaluate.count
         self.seconds += time.perf_counter() - began
         return np.array(found)

@@ -252,6 +252,19 @@ def test_workers_and_a_checkpoint_give_the_same_draws(tmp_path):
     np.testing.assert_equal(there.posterior["number"].values, here.posterior["number"].values)
 
 
+@pytest.mark.parametrize("means", [[-3.0, 0, 3], [3.0, -3, 0]], ids=str)
+def test_labels_that_take_steps_follow_the_initial_values(means, said):
+    rng = np.random.default_rng(1)
+    y = rng.normal(3 * np.repeat(np.arange(12) % 3, 10) - 3)
+    with pm.Model():
+        state = pm.Categorical("state", np.ones(3) / 3, shape=len(y))
+        pm.Potential("persistence", 2.0 * pt.eq(state[1:], state[:-1]).sum())
+        pm.Normal("y", pm.Normal("mean", 0, 10, shape=3)[state], pm.HalfNormal("sd"), observed=y)
+        found = native(50, chains=6, initvals={"mean": np.array(means)}).posterior["mean"]
+    assert "ZigZag takes Metropolis steps for 'state'." in said()
+    assert (found.mean("draw").values.argsort() == np.argsort(means)).all()
+
+
 def test_a_start_out_of_range_is_left():
     with switch_model():
         assert_switch(native(1000, **RUN, initvals={"k": 5}).posterior)
