@@ -11,6 +11,7 @@ from pytensor.graph.traversal import applys_between, graph_inputs
 from pytensor.tensor.type import TensorType
 
 from pymc_zigzag.compat.versions import is_dense
+from pymc_zigzag.graph.frozen import folded
 from pymc_zigzag.graph.ops import Kind, core_meaning, core_op, is_float, operands
 from pymc_zigzag.graph.rewriting import rebuilt
 
@@ -33,6 +34,7 @@ def may_be_data(variable: Variable) -> bool:
 
 def with_data_as_inputs(outputs: Sequence[Variable]) -> list[Variable]:
     """Put shared variables in place of the graphs' data. Shapes and axes stay constant."""
+    outputs = folded(outputs)  # PyTensor would do that work at every call, once they are inputs.
     data: set[Variable] = set()
     for node in applys_between([], outputs):
         found = core_meaning(node)

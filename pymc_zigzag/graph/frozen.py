@@ -41,6 +41,25 @@ def precomputed(outputs: Sequence[Variable], lengths: Collection[Variable]) -> l
     return rebuilt(outputs, given=given)
 
 
+def folded(outputs: Sequence[Variable]) -> list[Variable]:
+    """Work out what depends on constants alone, which PyTensor does only late if they broadcast."""
+    live = {leaf for leaf in graph_inputs(outputs) if not isinstance(leaf, Constant)}
+    frontier: dict[Variable, None] = {}
+    for node in toposort(outputs):
+        if live.intersection(node.inputs):
+            live.update(node.outputs)
+            frontier |= {v: None for v in node.inputs if v not in live and _is_worked_out(v)}
+    values = survey(list(frontier), {})[0]
+    given = {v: _stand_in(v, value, False) for v, value in zip(frontier, values, strict=True)}
+    return rebuilt(outputs, given=given)
+
+
+def _is_worked_out(variable: Variable) -> bool:
+    """An array that only repeats a value costs less to make than to keep."""
+    is_array = variable.owner is not None and type(variable.type) is TensorType
+    return is_array and op_name(variable.owner) not in ("Alloc", "AllocEmpty", "Second")
+
+
 def _stand_in(variable: Variable, value: np.ndarray, varies: bool) -> Variable:
     """A condition that holds in all rows or in none is a constant too, so that its branch goes."""
     value = np.asarray(value, variable.dtype, order="C")

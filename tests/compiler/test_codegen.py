@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 import pytest
 from support import compiled_and_true
 
+import pymc_zigzag as zz
 from pymc_zigzag.compiler.codegen import tiling
 from pymc_zigzag.compiler.codegen.calls import Calls
 from pymc_zigzag.compiler.codegen.statements import NodeCall, Repeat
@@ -218,3 +219,18 @@ def test_a_shape_that_depends_on_the_point_is_left_to_pytensor_whole():
     call, found, true = compiled_and_true(model)
     assert call.program is None
     np.testing.assert_allclose(found, true, rtol=1e-12)
+
+
+def test_pytensors_own_code_does_not_work_out_a_basis_at_each_gradient():
+    x = np.linspace(0, 10, 40)
+    with pm.Model() as model:
+        kernel = pm.gp.cov.Matern52(1, pm.LogNormal("length"))
+        f = pm.gp.HSGP(m=[6], c=1.5, cov_func=kernel).prior("f", X=x[:, None])
+        pm.Normal("y", f, observed=np.sin(x))
+        whole = zz.ZigZag(compile_kwargs={"mode": "NUMBA"})._source.target.compiled.whole()
+    assert whole.obstacle is None
+    assert "sin" not in pytensor.dprint(whole.function, file="str").lower()
+    point = model.initial_point(0)
+    logp, gradient = whole(np.concatenate([np.ravel(value) for value in point.values()]))
+    np.testing.assert_allclose(logp, model.compile_logp()(point))
+    np.testing.assert_allclose(gradient, model.compile_dlogp()(point))
