@@ -35,13 +35,12 @@ if __name__ == "__main__":
     print("| target | setting | missed per switch | gradients per draw | P(x < 99% quantile) |")
     print("| --- | --- | ---: | ---: | ---: |")
     settings = [{"tolerance": t} for t in (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)] + [{"method": "adjusted"}]
+    run = RUN | {"method": "thinning", "var_names": ["x"], "compute_convergence_checks": False}
     for label, build in {"Gamma(0.3)": gamma, "eight schools, τ": eight_schools}.items():
         with pm.Model():
             quantile = build()
             for setting in settings:
-                idata = zz.sample(
-                    **RUN, **setting, var_names=["x"], compute_convergence_checks=False
-                )
+                idata = zz.sample(**run | setting)
                 below, total = 1.0 * (idata.posterior["x"].values < quantile), idata.sample_stats
                 error = float(np.squeeze(az.mcse(below, method="mean")))
                 [(name, value)] = setting.items()
