@@ -19,9 +19,13 @@ CHAINED = transforms.Chain([transforms.circular])
     ids=["plain", "chained"],
 )
 def test_the_spread_of_angles_is_that_of_its_prior(options):
+    """PyMC 5's Bessel function overflows at a high concentration, and the prior ends there."""
+    grid = np.linspace(-12, 0, 1201)
+    logp = pm.logp(pm.VonMises.dist(0, 4 / np.exp(grid)), 0.0).eval(mode="FAST_COMPILE")
+    law = stats.truncnorm(grid[np.isfinite(logp)].min() / 2, np.inf, scale=2)
     with pm.Model():
         pm.VonMises("x", 0, 4 / pt.exp(pm.Normal("v", 0, 2)), shape=8, **options)
-        assert_law(native(4000).posterior["v"], stats.norm(0, 2), min_ess=100)
+        assert_law(native(4000).posterior["v"], law, min_ess=100)
 
 
 @pytest.mark.parametrize(
