@@ -34,7 +34,7 @@ def may_be_data(variable: Variable) -> bool:
 
 def with_data_as_inputs(outputs: Sequence[Variable]) -> list[Variable]:
     """Put shared variables in place of the graphs' data. Shapes and axes stay constant."""
-    outputs = folded(outputs)  # PyTensor would do that work at every call, once they are inputs.
+    outputs = folded(outputs)  # Functions of inputs would be computed again at every call.
     data: set[Variable] = set()
     for node in applys_between([], outputs):
         found = core_meaning(node)

@@ -1,7 +1,7 @@
 """Doing once what depends on the data alone, for a run in which they do not change.
 
-The results are inputs of the compiled code, and not constants in it. So new data of the same shape
-need no new code.
+The results end up as inputs of the compiled code, and not as constants in it. So new data of the
+same shape need no new code.
 """
 
 from collections.abc import Collection, Sequence
@@ -42,7 +42,7 @@ def precomputed(outputs: Sequence[Variable], lengths: Collection[Variable]) -> l
 
 
 def folded(outputs: Sequence[Variable]) -> list[Variable]:
-    """Work out what depends on constants alone, which PyTensor does only late if they broadcast."""
+    """Replace each part of the graphs that depends on constants alone by its value."""
     live = {leaf for leaf in graph_inputs(outputs) if not isinstance(leaf, Constant)}
     frontier: dict[Variable, None] = {}
     for node in toposort(outputs):
@@ -55,7 +55,7 @@ def folded(outputs: Sequence[Variable]) -> list[Variable]:
 
 
 def _is_worked_out(variable: Variable) -> bool:
-    """An array that only repeats a value costs less to make than to keep."""
+    """Say whether it is a computed array. One that repeats a value is not worth keeping."""
     is_array = variable.owner is not None and type(variable.type) is TensorType
     return is_array and op_name(variable.owner) not in ("Alloc", "AllocEmpty", "Second")
 

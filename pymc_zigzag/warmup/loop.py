@@ -48,7 +48,8 @@ class Warmup:
         self.length, self.count = length, 0
         self.works: dict[str, float] = {}  # What each rival has taken, by its name.
         self.trial: Trial | None = None
-        self.is_closing = self.is_over = self.is_hurried = False
+        self.is_closing = self.is_over = False
+        self.is_hurried = False  # Whether `max_seconds` has cut warm-up short.
         self.is_scouting = False  # It makes no trials while the region may yet be left.
 
     @property

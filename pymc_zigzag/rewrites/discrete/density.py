@@ -19,7 +19,7 @@ from pymc_zigzag.rewrites.discrete.form import Form
 from pymc_zigzag.tuned import TUNED
 
 _NUMPY = 100  # Its evaluation of logp takes as long as so many passes.
-_FIRST_SWEEPS = 20
+_FIRST_SWEEPS = 20  # Labels that all begin alike take so many sweeps before the first climb.
 
 
 class WithUnknowns(Density):
@@ -54,7 +54,10 @@ class WithUnknowns(Density):
         engine.process.stretch = TUNED.stretch if self.form.has_moves else np.inf
 
     def first_sweeps(self) -> int:
-        """A climb on labels that all begin alike, as PyMC's do, would forget the initial point."""
+        """Labels that all begin alike, as PyMC's do, are first drawn given the initial point.
+
+        The optimiser would otherwise fit the continuous variables to those arbitrary labels.
+        """
         values = self.discrete.split(self.sweep.unknowns.values)
         held = [values[variable.name] for variable in self.form.held]
         is_blank = bool(held) and all(z.size > 1 and np.ptp(z) == 0 for z in held)
